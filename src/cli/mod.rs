@@ -1,0 +1,164 @@
+//! The command line.
+
+use std::error::Error;
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+
+use crate::app;
+use crate::config::Config;
+use crate::core::text::describe;
+use crate::store::rabbit::{Deletion, RabbitStore};
+
+mod dead;
+mod send;
+mod sink;
+
+type Outcome = Result<(), Box<dyn Error>>;
+
+const EXAMPLES: &str = "\
+Examples:
+  harepost harepost.conf
+  harepost send --config harepost.conf --url http://127.0.0.1:8000/hook --body hello
+  harepost dead list --config harepost.conf
+
+Signals:
+  QUIT, TERM, INT  finish the requests under way and exit; a second one exits at once
+  HUP              reload the config
+  USR1             reopen the log files";
+
+/// Delivers webhooks reliably, from a RabbitMQ queue.
+#[derive(Parser)]
+#[command(version, args_conflicts_with_subcommands = true, after_help = EXAMPLES)]
+struct Cli {
+    /// Write debug-level messages to the log file
+    #[arg(long)]
+    debug: bool,
+    /// Create or verify the queues, then exit
+    #[arg(long)]
+    queues_only: bool,
+    /// A file, or a folder of *.conf files
+    config: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Enqueue one job, and print its id once it is stored
+    Send(send::Send),
+    /// Report every mistake in a config, or print the effective settings
+    Check {
+        /// A file, or a folder of *.conf files
+        config: PathBuf,
+    },
+    /// Look at, replay or purge dead letters
+    #[command(subcommand)]
+    Dead(dead::Dead),
+    /// Manage the queues
+    #[command(subcommand)]
+    Queues(Queues),
+    /// Run a receiver to try things with
+    Sink(sink::Sink),
+}
+
+#[derive(Subcommand)]
+enum Queues {
+    /// Delete all of Harepost's queues, if they are empty and unused
+    Delete {
+        /// Delete them whatever they hold
+        #[arg(long)]
+        force: bool,
+        /// A file, or a folder of *.conf files
+        config: PathBuf,
+    },
+}
+
+/// The options of every command that works on an instance.
+#[derive(Args)]
+struct Instance {
+    /// The instance's config file or folder
+    #[arg(long)]
+    config: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Instance {
+    fn load(&self) -> Result<Config, app::Error> {
+        Ok(Config::load(self.config.as_deref())?)
+    }
+}
+
+pub fn main() -> ExitCode {
+    let cli = Cli::parse_from(std::env::args_os().map(respell_go_flag));
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default());
+    let outcome = runtime.map_err(Box::from).and_then(|runtime| {
+        let outcome = runtime.block_on(cli.run());
+        // A name look-up that hangs must not hold up the exit.
+        runtime.shutdown_background();
+        outcome
+    });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader has seen enough, as with `| head`.
+        Err(error)
+            if error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::FAILURE
+        }
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "{}", describe(&*error));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// rabbitmq-worker's flags follow Go's rules: one dash will do, and a boolean may have a value.
+fn respell_go_flag(argument: OsString) -> OsString {
+    let flag =
+        argument.to_str().filter(|text| text.starts_with('-')).map(|text| text.trim_start_matches('-'));
+    match flag.map(|flag| flag.strip_suffix("=true").unwrap_or(flag)) {
+        Some(name @ ("debug" | "queues-only" | "help")) => format!("--{name}").into(),
+        _ => argument,
+    }
+}
+
+impl Cli {
+    async fn run(self) -> Outcome {
+        match self.command {
+            None => Ok(app::run(self.config.as_deref(), self.debug, self.queues_only).await?),
+            Some(Command::Check { config }) => {
+                Ok(write!(io::stdout(), "{}", Config::load(Some(&config))?.shown)?)
+            }
+            Some(Command::Send(send)) => send.run().await,
+            Some(Command::Dead(dead)) => dead.run().await,
+            Some(Command::Sink(sink)) => sink.run().await,
+            Some(Command::Queues(Queues::Delete { force, config })) => {
+                delete_queues(Config::load(Some(&config))?, force).await
+            }
+        }
+    }
+}
+
+async fn delete_queues(config: Config, force: bool) -> Outcome {
+    match RabbitStore::new(config.store).delete_queues(force).await? {
+        Deletion::Done(names) if names.is_empty() => {
+            Ok(writeln!(io::stdout(), "There were no queues to delete.")?)
+        }
+        Deletion::Done(names) => Ok(writeln!(io::stdout(), "Deleted {}.", names.join(", "))?),
+        Deletion::Refused(reasons) => {
+            Err(format!("Nothing was deleted: {}. Use --force to delete them anyway.", reasons.join("; "))
+                .into())
+        }
+    }
+}
+
+fn duration(text: &str) -> Result<std::time::Duration, &'static str> {
+    crate::core::time::parse_duration(text)
+        .ok_or("expected a number of seconds, or a duration such as 90s or 2h")
+}

@@ -1,0 +1,139 @@
+//! The git-config syntax that rabbitmq-worker reads. No mistake quotes a value.
+
+use super::{Mistake, Place};
+
+#[derive(Default)]
+pub struct Document {
+    pub blocks: Vec<Block>,
+    pub mistakes: Vec<Mistake>,
+}
+
+/// One `[Section]` or `[Section "name"]` heading and what follows it.
+pub struct Block {
+    pub section: String,
+    pub name: Option<String>,
+    pub place: Place,
+    pub entries: Vec<Entry>,
+}
+
+#[derive(Clone)]
+pub struct Entry {
+    pub key: String,
+    pub value: String,
+    pub place: Place,
+}
+
+enum Context {
+    Start,
+    Block,
+    /// Its entries would only repeat the heading's mistake.
+    BadHeading,
+}
+
+impl Document {
+    pub fn add(&mut self, source: &str, text: &str) {
+        let mut context = Context::Start;
+        let mut lines = text.lines().enumerate();
+        while let Some((index, line)) = lines.next() {
+            let place = Place { source: source.to_owned(), line: Some(index + 1) };
+            let line = line.trim_start();
+            if is_blank(line) {
+                continue;
+            }
+            let added = if let Some(rest) = line.strip_prefix('[') {
+                context = Context::BadHeading;
+                heading(rest).map(|(section, name)| {
+                    context = Context::Block;
+                    self.blocks.push(Block { section, name, place: place.clone(), entries: Vec::new() });
+                })
+            } else {
+                let entry = entry(line, &mut lines.by_ref().map(|(_, line)| line));
+                entry.and_then(|(key, value)| match (&context, self.blocks.last_mut()) {
+                    (Context::Block, Some(block)) => {
+                        block.entries.push(Entry { key, value, place: place.clone() });
+                        Ok(())
+                    }
+                    (Context::BadHeading, _) => Ok(()),
+                    _ => Err(format!("{key} comes before any [Section] heading")),
+                })
+            };
+            self.mistakes.extend(added.err().map(|text| place.mistake(text)));
+        }
+    }
+}
+
+fn is_blank(text: &str) -> bool {
+    text.trim_start().chars().next().is_none_or(|first| matches!(first, '#' | ';'))
+}
+
+/// Splits off the name that `text` begins with.
+fn word(text: &str) -> (&str, &str) {
+    let text = text.trim_start();
+    let end = text.find(|c: char| !c.is_ascii_alphanumeric() && !"-_".contains(c));
+    let (word, rest) = text.split_at(end.unwrap_or(text.len()));
+    (word, rest.trim_start())
+}
+
+fn heading(text: &str) -> Result<(String, Option<String>), String> {
+    let (section, rest) = word(text);
+    let (name, rest) = match rest.strip_prefix('"').and_then(|quoted| quoted.split_once('"')) {
+        Some((name, rest)) => (Some(name), rest.trim_start()),
+        None => (None, rest),
+    };
+    if section.is_empty() || !rest.strip_prefix(']').is_some_and(is_blank) {
+        return Err("a heading must look like [Section] or [Section \"name\"]".into());
+    }
+    if name.is_some_and(|name| name.contains(char::REPLACEMENT_CHARACTER)) {
+        return Err("the heading is not UTF-8; save the file as UTF-8".into());
+    }
+    Ok((section.to_owned(), name.map(str::to_owned)))
+}
+
+fn entry<'a>(line: &'a str, more: &mut impl Iterator<Item = &'a str>) -> Result<(String, String), String> {
+    let (key, rest) = word(line);
+    let rest = rest
+        .strip_prefix('=')
+        .filter(|_| !key.is_empty())
+        .ok_or("expected Key = value, a [Section] or a # comment")?;
+    let value = value(rest, more).map_err(|problem| format!("the value of {key} {problem}"))?;
+    Ok((key.to_owned(), value))
+}
+
+fn value<'a>(text: &'a str, more: &mut impl Iterator<Item = &'a str>) -> Result<String, &'static str> {
+    let mut chars = text.trim_start().chars();
+    // `kept` leaves out white space at the end, unless it was quoted.
+    let (mut value, mut kept, mut quoted) = (String::new(), 0, false);
+    while let Some(c) = chars.next() {
+        match c {
+            '"' => quoted = !quoted,
+            '#' | ';' if !quoted => break,
+            '\\' => match chars.next() {
+                Some('n') => value.push('\n'),
+                Some('t') => value.push('\t'),
+                Some(c @ ('"' | '\\')) => value.push(c),
+                Some(_) => return Err("has an unknown escape; write a backslash as \\\\"),
+                None => chars = more.next().unwrap_or("").chars(),
+            },
+            char::REPLACEMENT_CHARACTER => return Err("is not UTF-8; save the file as UTF-8"),
+            '“' | '”' if value.is_empty() && !quoted => {
+                return Err("begins with a curly quote; use \" instead");
+            }
+            c => value.push(c),
+        }
+        if quoted || !c.is_whitespace() {
+            kept = value.len();
+        }
+    }
+    if quoted {
+        return Err("has no closing quote");
+    }
+    value.truncate(kept);
+    Ok(value)
+}
+
+/// Writes a value so that it reads back the same.
+pub fn quote(value: &str) -> String {
+    let escaped = value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n").replace("$(", "$$(");
+    let plain = value.trim() == value && !value.contains(['#', ';', '“', '”']);
+    if plain { escaped } else { format!("\"{escaped}\"") }
+}

@@ -1,0 +1,69 @@
+//! `[Connection]` and `[Queue]`.
+
+use std::time::Duration;
+
+use super::kinds::{self, Kind, expect};
+use super::reader::Reader;
+use super::trust;
+use crate::amqp::{self, BrokerUrl};
+use crate::store::rabbit::{MAX_NAME, Settings};
+use crate::tls::Trust;
+
+const URL: Kind<BrokerUrl> = Kind { secret: true, ..Kind::displayed(BrokerUrl::parse) };
+
+const HEARTBEAT: Kind<Duration> = Kind::new(
+    |text| Ok(Duration::from_secs(kinds::duration(text, 3600, "an hour")?.as_secs().max(1))),
+    kinds::show_duration,
+);
+/// rabbitmq-worker declares it as 32 bits of milliseconds.
+const WAIT_DELAY: Kind<Duration> =
+    Kind::new(|text| kinds::duration(text, 24 * 86_400, "24 days"), kinds::show_duration);
+
+const NAME: Kind<String> = Kind::displayed(|text| {
+    let usable = text.len() <= MAX_NAME && !text.starts_with("amq.") && !text.contains(char::is_control);
+    let what = format!("up to {MAX_NAME} bytes of text that does not begin with amq.");
+    expect(usable.then(|| text.to_owned()), &what, text)
+});
+const QUORUM: Kind<bool> = Kind::new(
+    |text| kinds::either(text, ["quorum", "classic"]),
+    |&quorum| if quorum { "quorum" } else { "classic" }.into(),
+);
+/// The broker's own "no limit" is a limit of 2,000 on a quorum queue.
+const PREFETCH: Kind<u16> = Kind::displayed(|text| {
+    let count = text.parse().ok().map(|count| if count == 0 { u16::MAX } else { count });
+    expect(count, "a whole number from 0 to 65535", text)
+});
+
+/// Also gives `WaitDelay` as written, which the settings hold only under the classic preset.
+pub fn read(reader: &Reader) -> (Settings, Option<Duration>) {
+    let mut section = reader.section("Connection");
+    let broker = amqp::Settings {
+        urls: section.all("RabbitmqURL", URL),
+        retry_delay: section.or("RetryDelay", kinds::DELAY, Duration::from_secs(30)),
+        heartbeat: section.or("Heartbeat", HEARTBEAT, Duration::from_secs(10)),
+        trust: Trust { identity: trust::identity(&mut section), ..trust::roots(&mut section) },
+    };
+    if !section.gave("RabbitmqURL") {
+        section.refuse("RabbitmqURL", "is empty or missing; write it as amqp://user:password@host:5672/");
+    }
+    drop(section);
+
+    let mut section = reader.section("Queue");
+    let wait_delay = section.get("WaitDelay", WAIT_DELAY);
+    let classic = section.gave("WaitDelay") && !reader.has("Retry");
+    if classic {
+        reader.note("WaitDelay with no [Retry] section selects the classic preset.");
+    }
+    let settings = Settings {
+        broker,
+        name: section.or("Name", NAME, "harepost".into()),
+        quorum: section.or("Type", QUORUM, !classic),
+        prefetch: section.or("PrefetchCount", PREFETCH, 1000),
+        wait_delay: wait_delay.filter(|_| classic),
+        keep_dead: Duration::from_secs(7 * 86_400),
+    };
+    if classic && !section.gave("Name") {
+        section.refuse("Name", "is empty or missing; a file that sets WaitDelay must name its queue");
+    }
+    (settings, wait_delay)
+}

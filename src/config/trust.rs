@@ -1,0 +1,23 @@
+//! The keys that name certificate files.
+
+use super::kinds::Kind;
+use super::reader::Section;
+use crate::tls::{self, Identity, Trust};
+
+/// `CaFile` alone.
+pub fn roots(section: &mut Section) -> Trust {
+    let roots = section.get("CaFile", Kind::as_written(|path| tls::read_roots(path.as_ref())));
+    Trust { roots: roots.unwrap_or_default(), identity: None }
+}
+
+/// `CertFile` and `KeyFile`.
+pub fn identity(section: &mut Section) -> Option<Identity> {
+    let chain = section.get("CertFile", Kind::as_written(|path| tls::read_certificates(path.as_ref())));
+    let key = section.get("KeyFile", Kind::as_written(|path| tls::read_key(path.as_ref())));
+    for (given, missing) in [("CertFile", "KeyFile"), ("KeyFile", "CertFile")] {
+        if section.gave(given) && !section.gave(missing) {
+            section.refuse(given, &format!("needs {missing} too"));
+        }
+    }
+    Identity::new(chain?, key?).inspect_err(|problem| section.refuse("KeyFile", problem)).ok()
+}

@@ -1,0 +1,78 @@
+//! Stops attempts on a destination that keeps failing, probes it, and ramps up again.
+
+use super::time::Tick;
+
+const FIRST_PAUSE: Tick = 1000;
+const LONGEST_PAUSE: Tick = 15_000;
+
+#[derive(Debug, PartialEq)]
+pub enum Breaker {
+    /// `limit` starts low after a recovery and grows by one for each success, so it
+    /// doubles with each round trip.
+    Closed {
+        failures: u32,
+        limit: usize,
+    },
+    Open {
+        until: Tick,
+        pause: Tick,
+    },
+    /// One attempt is out to see whether the destination is back.
+    Probing {
+        pause: Tick,
+    },
+}
+
+impl Breaker {
+    pub const HEALTHY: Self = Self::Closed { failures: 0, limit: usize::MAX };
+
+    pub fn is_closed(&self) -> bool {
+        matches!(self, Self::Closed { .. })
+    }
+
+    pub fn admits(&self, in_flight: usize, now: Tick) -> bool {
+        match *self {
+            Self::Closed { limit, .. } => in_flight < limit,
+            Self::Open { until, .. } => until <= now,
+            Self::Probing { .. } => false,
+        }
+    }
+
+    pub fn opens_at(&self) -> Tick {
+        match *self {
+            Self::Open { until, .. } => until,
+            _ => 0,
+        }
+    }
+
+    /// Notes that an attempt begins, and says whether it is a probe.
+    pub fn begin(&mut self) -> bool {
+        let Self::Open { pause, .. } = *self else { return false };
+        *self = Self::Probing { pause };
+        true
+    }
+
+    pub fn succeed(&mut self) {
+        let limit = match *self {
+            Self::Closed { limit, .. } => limit.saturating_add(1),
+            _ => 2,
+        };
+        *self = Self::Closed { failures: 0, limit };
+    }
+
+    pub fn fail(&mut self, probe: bool, break_after: u32, now: Tick) {
+        let pause = match self {
+            Self::Closed { failures, .. } => {
+                *failures = failures.saturating_add(1);
+                if break_after == 0 || *failures < break_after {
+                    return;
+                }
+                FIRST_PAUSE
+            }
+            Self::Probing { pause } if probe => (*pause * 2).min(LONGEST_PAUSE),
+            // An attempt from before the breaker opened says nothing new.
+            _ => return,
+        };
+        *self = Self::Open { until: now + pause, pause };
+    }
+}

@@ -1,0 +1,61 @@
+//! The envelope's `headers`: one object, or a list of them.
+
+use http::header::{HeaderMap, HeaderName, HeaderValue};
+use serde_json::value::RawValue;
+
+use super::{Cause, bad, json};
+
+const MAX_HEADERS: usize = 1000;
+const SHAPE: &str = "must be an object or a list of objects";
+
+/// Harepost's own to set, since they describe the connection.
+const RESERVED: [&str; 11] = [
+    "host",
+    "content-length",
+    "connection",
+    "expect",
+    "keep-alive",
+    "proxy-authorization",
+    "proxy-connection",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+];
+
+pub fn read(written: &RawValue) -> Result<HeaderMap, Cause> {
+    let mut headers = HeaderMap::new();
+    let mut problem = None;
+    let mut read_object = |object: &RawValue| {
+        let walked = json::for_each_entry(object.get(), |name, value| {
+            problem = problem.take().or_else(|| set(&mut headers, name, value).err());
+        });
+        // PHP writes an empty map as an empty list.
+        if walked.is_err() && !["null", "[]"].contains(&object.get()) {
+            problem.get_or_insert(SHAPE.to_owned());
+        }
+    };
+    if !json::for_each_item(written, &mut read_object) {
+        read_object(written);
+    }
+    problem.map_or(Ok(headers), |problem| Err(bad("headers", problem)))
+}
+
+fn set(headers: &mut HeaderMap, name: &str, value: &RawValue) -> Result<(), String> {
+    let name = HeaderName::from_bytes(name.as_bytes())
+        .map_err(|_| "has a name that is empty or holds a space, a colon, a line break or the like")?;
+    let text = match value.get().as_bytes()[0] {
+        b'n' => return Ok(()),
+        b'{' | b'[' => return Err(format!("gives '{name}' a value that is not text, a number or a boolean")),
+        _ => json::string(value).unwrap_or(value.get().into()),
+    };
+    let value = HeaderValue::from_str(text.trim_matches([' ', '\t']))
+        .map_err(|_| format!("has a line break or another control character in '{name}'"))?;
+    if !RESERVED.contains(&name.as_str()) {
+        headers.insert(name, value);
+    }
+    if headers.len() > MAX_HEADERS {
+        return Err(format!("has more than {MAX_HEADERS} entries"));
+    }
+    Ok(())
+}

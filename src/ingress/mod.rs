@@ -1,0 +1,3 @@
+//! Turning what publishers send into jobs.
+
+pub mod envelope;

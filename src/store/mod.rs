@@ -1,0 +1,3 @@
+//! Where jobs are kept: admitted, made to wait, buried and replayed.
+
+pub mod rabbit;

@@ -1,0 +1,143 @@
+//! Reading, replaying and purging dead letters.
+//!
+//! A queue can only be read by taking its messages. They are held unacknowledged, so the
+//! broker puts back whatever was not removed, however the reader ends.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::future::try_join_all;
+use lapin::{BasicProperties, Channel, Connection};
+
+use super::format::{self, Epitaph};
+use super::publisher::{Outgoing, Publisher};
+use super::queues::Queue;
+use super::{RabbitStore, session};
+use crate::amqp::{self, Context, Error};
+use crate::core::message::Message;
+
+const PAGE: u16 = 500;
+const QUIET: Duration = Duration::from_secs(1);
+const SUBJECT: &str = "Could not read the dead letters";
+
+pub struct Letter {
+    pub message: Message,
+    pub epitaph: Epitaph,
+    tag: u64,
+    properties: BasicProperties,
+}
+
+pub struct DeadLetters<'a> {
+    store: &'a RabbitStore,
+    connection: Connection,
+    channel: Channel,
+    publisher: Option<Publisher<'a>>,
+    /// Of those that were there at the start, so that a job that dies again is not met again.
+    unread: u32,
+}
+
+impl RabbitStore {
+    pub async fn dead_letters(&self) -> Result<DeadLetters<'_>, Error> {
+        let connection = self.broker.connect("dead letters").await?;
+        let unread =
+            Queue::Dead.inspect(&connection, &self.settings).await?.map_or(0, |queue| queue.message_count());
+        let channel = connection.create_channel().await.doing(SUBJECT)?;
+        Ok(DeadLetters { store: self, connection, channel, publisher: None, unread })
+    }
+}
+
+impl DeadLetters<'_> {
+    pub fn unread(&self) -> u32 {
+        self.unread
+    }
+
+    /// The next few, oldest first. Empty at the end.
+    pub async fn next_page(&mut self) -> Result<Vec<Letter>, Error> {
+        let size = self.unread.min(PAGE.into());
+        let mut page = Vec::new();
+        if size == 0 {
+            return Ok(page);
+        }
+        // Each consumer has a prefetch count of its own, so a new one brings just one page.
+        let settings = &self.store.settings;
+        let mut consumer =
+            session::consume(&self.channel, &Queue::Dead.name(settings), size as u16).await.doing(SUBJECT)?;
+        while page.len() < size as usize {
+            match tokio::time::timeout(QUIET, consumer.next()).await {
+                Ok(Some(delivery)) => page.push(Letter::from(delivery.doing(SUBJECT)?)),
+                Ok(None) => return Err(Error::passing(SUBJECT, "the queue was deleted")),
+                // Some have expired, or another reader holds them.
+                Err(_) if self.is_drained().await? => break,
+                Err(_) => {}
+            }
+        }
+        self.channel.basic_cancel(consumer.tag(), Default::default()).await.doing(SUBJECT)?;
+        // What was on its way when the queue looked drained.
+        while let Some(delivery) = consumer.next().await {
+            page.push(Letter::from(delivery.doing(SUBJECT)?));
+        }
+        self.unread = if page.len() < size as usize { 0 } else { self.unread - size };
+        Ok(page)
+    }
+
+    pub async fn remove(&mut self, letters: &[Letter]) -> Result<(), Error> {
+        let acks = letters.iter().map(|letter| self.channel.basic_ack(letter.tag, Default::default()));
+        try_join_all(acks).await.doing("Could not remove the dead letters").map(drop)
+    }
+
+    /// Puts them on the main queue with a fresh deadline and attempt count, then removes them.
+    pub async fn replay(&mut self, letters: Vec<Letter>) -> Result<(), Error> {
+        let mut publisher = match self.publisher.take() {
+            Some(publisher) => publisher,
+            None => Publisher::connect(self.store).await?,
+        };
+        if !publisher.provide(Queue::Main).await? {
+            return Err(Queue::Main.forbidden(&self.store.settings));
+        }
+        let jobs = letters.iter().map(|letter| Outgoing {
+            queue: Queue::Main,
+            payload: &letter.message.payload,
+            properties: format::replayed(&letter.properties),
+        });
+        let mut confirmed = publisher.publish(jobs.collect()).await?.into_iter();
+        self.publisher = Some(publisher);
+        let (replayed, refused): (Vec<_>, Vec<_>) =
+            letters.into_iter().partition(|_| confirmed.next() == Some(true));
+        self.remove(&replayed).await?;
+        match refused.len() {
+            0 => Ok(()),
+            count => Err(Error::passing(
+                "The main queue is full or was deleted",
+                format!("{count} jobs stay dead"),
+            )),
+        }
+    }
+
+    /// Puts back what was read and not removed.
+    pub async fn close(self) -> Result<(), Error> {
+        // Answered only after the acknowledgements before it have been taken in.
+        self.channel.close(200, "OK".into()).await.doing(SUBJECT)?;
+        if let Some(publisher) = self.publisher {
+            publisher.close().await;
+        }
+        amqp::close(&self.connection).await;
+        Ok(())
+    }
+
+    async fn is_drained(&self) -> Result<bool, Error> {
+        let queue = Queue::Dead.inspect(&self.connection, &self.store.settings).await?;
+        Ok(queue.is_none_or(|queue| queue.message_count() == 0))
+    }
+}
+
+impl From<lapin::message::Delivery> for Letter {
+    fn from(delivery: lapin::message::Delivery) -> Self {
+        Self {
+            message: amqp::message::read(Bytes::from(delivery.data), &delivery.properties),
+            epitaph: format::read_epitaph(&delivery.properties),
+            tag: delivery.delivery_tag,
+            properties: delivery.properties,
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! TLS set-up, shared by broker connections and the egress pool.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ClientConfig, RootCertStore};
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
+
+use crate::core::url::Host;
+use crate::net::Stream;
+
+/// Certificates as read with the config, so that a reload sees when the files have changed.
+#[derive(Clone, Default, PartialEq)]
+pub struct Trust {
+    /// Trusted beside the system's roots.
+    pub roots: Vec<CertificateDer<'static>>,
+    pub identity: Option<Identity>,
+}
+
+/// A certificate chain and its key.
+#[derive(Clone)]
+pub struct Identity(Arc<CertifiedKey>);
+
+impl PartialEq for Identity {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.cert == other.0.cert
+    }
+}
+
+impl Identity {
+    pub fn new(chain: Vec<CertificateDer<'static>>, key: PrivateKeyDer<'static>) -> Result<Self, String> {
+        let key = CertifiedKey::from_der(chain, key, &provider());
+        key.map(|key| Self(Arc::new(key))).map_err(|error| format!("does not fit the certificate: {error}"))
+    }
+}
+
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
+}
+
+pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    let read = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    match read {
+        Ok(certificates) if !certificates.is_empty() => Ok(certificates),
+        Err(rustls::pki_types::pem::Error::Io(error)) => {
+            Err(format!("cannot read {}: {error}", path.display()))
+        }
+        _ => Err(format!("{} holds no PEM certificate", path.display())),
+    }
+}
+
+pub fn read_roots(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    let roots = read_certificates(path)?;
+    match RootCertStore::empty().add_parsable_certificates(roots.iter().cloned()) {
+        (0, _) => Err(format!("{} holds no usable certificate", path.display())),
+        _ => Ok(roots),
+    }
+}
+
+pub fn read_key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {
+    // The parser's own errors can quote the key.
+    PrivateKeyDer::from_pem_file(path).map_err(|error| match error {
+        rustls::pki_types::pem::Error::Io(error) => format!("cannot read {}: {error}", path.display()),
+        _ => format!("{} holds no unencrypted PEM private key", path.display()),
+    })
+}
+
+impl Trust {
+    pub fn client_config(&self) -> ClientConfig {
+        let mut roots = RootCertStore::empty();
+        let system = rustls_native_certs::load_native_certs();
+        for error in &system.errors {
+            tracing::debug!("Skipped some of the system's root certificates: {error}");
+        }
+        roots.add_parsable_certificates(system.certs.into_iter().chain(self.roots.iter().cloned()));
+        if roots.is_empty() {
+            tracing::warn!(
+                "No root certificates found, so TLS will fail: install ca-certificates or set CaFile"
+            );
+        }
+        let builder = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .expect("the provider supports TLS 1.2 and 1.3")
+            .with_root_certificates(roots);
+        match &self.identity {
+            Some(Identity(key)) => {
+                builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(Arc::clone(key))))
+            }
+            None => builder.with_no_client_auth(),
+        }
+    }
+}
+
+pub async fn handshake(
+    config: &Arc<ClientConfig>,
+    host: &Host,
+    stream: Stream,
+) -> io::Result<TlsStream<Stream>> {
+    let name = match host {
+        Host::Domain(name) => ServerName::try_from(name.clone()).map_err(io::Error::other)?,
+        Host::Ipv4(address) => ServerName::from(std::net::IpAddr::from(*address)),
+        Host::Ipv6(address) => ServerName::from(std::net::IpAddr::from(*address)),
+    };
+    TlsConnector::from(Arc::clone(config)).connect(name, stream).await
+}
+
+/// Whether TLS itself refused, as opposed to the network failing under it.
+pub fn is_refusal(error: &io::Error) -> bool {
+    error.get_ref().is_some_and(|inner| inner.is::<rustls::Error>())
+}

@@ -1,0 +1,260 @@
+//! What receivers see, and what their answers do.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::mpsc;
+
+use http::{Method, Version};
+use serde_json::json;
+
+use crate::support::process::Daemon;
+use crate::support::receiver::{Receiver, Reply, Scheme, status};
+use crate::support::rig::Rig;
+use crate::support::{free_port, until};
+
+const ONCE: &str = "[Retry]\nMaxAttempts = 1\n[Http]\nCaFile = ca.pem";
+const OK: &str = "Http request success: 200 OK";
+
+/// Gives each request's head, byte for byte. `answer` is told how many came before on that
+/// connection, and says whether to keep it open.
+fn raw_server(
+    answer: fn(usize, &mut TcpStream) -> std::io::Result<bool>,
+) -> (String, mpsc::Receiver<String>) {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let (address, (heads, received)) = (listener.local_addr().unwrap().to_string(), mpsc::channel());
+    std::thread::spawn(move || {
+        for mut stream in listener.incoming().take(10).flatten() {
+            let mut lines = BufReader::new(stream.try_clone().unwrap()).lines().map_while(Result::ok);
+            for count in 0..10 {
+                let head: Vec<_> = lines.by_ref().take_while(|line| !line.is_empty()).collect();
+                if head.is_empty()
+                    || heads.send(head.join("\n")).is_err()
+                    || !answer(count, &mut stream).unwrap_or(false)
+                {
+                    break;
+                }
+            }
+        }
+    });
+    (address, received)
+}
+
+/// Sends a job and gives the line with its result.
+#[track_caller]
+fn result_of(rig: &Rig, url: &str) -> String {
+    let id = fastrand::u64(..).to_string();
+    rig.send(&id, &json!({"url": url}));
+    rig.story(&id).swap_remove(1)
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_request_goes_out_as_written() {
+    let (address, heads) = raw_server(|_, stream| {
+        stream.write_all(b"HTTP/1.1 200 Fine\r\nBad Header : x\r\n\r\n").map(|()| false)
+    });
+    let rig = Rig::new("");
+    let _service = rig.start();
+    let headers = json!([{"x-my-header": 5}, {"host": "evil"}, {"Content-Length": "99"}]);
+    rig.send(
+        "1",
+        &json!({"url": format!("http://ann:pw@{address}/a/../b//%2F é?q=1#frag"), "headers": headers}),
+    );
+    assert_eq!(rig.story("1")[1], "Http request success: 200 Fine");
+    let expected = [
+        "POST /a/../b//%2F%20%C3%A9?q=1 HTTP/1.1",
+        &format!("Host: {address}"),
+        "X-My-Header: 5",
+        concat!("User-Agent: harepost/", env!("CARGO_PKG_VERSION")),
+        "Authorization: Basic YW5uOnB3",
+        "Webhook-Id: 1",
+        "Content-Length: 0",
+    ];
+    assert_eq!(heads.recv().unwrap(), expected.join("\n"));
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn every_method_and_a_large_binary_body_arrive() {
+    use base64::Engine;
+    let rig = Rig::new(ONCE);
+    let _service = rig.start();
+    let bytes: Vec<u8> = (0..=255).cycle().take(3 << 20).collect();
+    rig.send("big", &json!({"url": rig.receiver.url("/"), "body_base64": base64::prelude::BASE64_STANDARD.encode(&bytes)}));
+    assert!(rig.receiver.wait_for(1)[0].body == bytes);
+    for method in ["GET", "HEAD", "PUT", "PATCH", "DELETE", "OPTIONS", "TRACE", "CONNECT"] {
+        rig.send(method, &json!({"url": rig.receiver.url("/"), "method": method}));
+        assert_eq!(rig.story(method)[1], OK, "{method}");
+        assert_eq!(rig.receiver.seen().last().unwrap().head.method, method);
+    }
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn connections_are_reused_over_http_https_http2_and_ipv6() {
+    let rig = Rig::new(&format!("{ONCE}\n[Destination \"*\"]\nConcurrency = 4"));
+    let _service = rig.start();
+    for (address, scheme, version, most) in [
+        ("127.0.0.1:0", Scheme::Http, Version::HTTP_11, 4),
+        ("[::1]:0", Scheme::Https, Version::HTTP_11, 4),
+        ("127.0.0.1:0", Scheme::Http2, Version::HTTP_2, 1),
+    ] {
+        let receiver = Receiver::on(address, scheme);
+        rig.send_many(
+            0..100,
+            &json!({"url": receiver.url("/hook").replace("127.0.0.1", "localhost"), "body": {"a": 1}}),
+        );
+        let seen = receiver.wait_for(100);
+        assert!(seen.iter().all(|seen| seen.head.version == version && seen.body == r#"{"a":1}"#));
+        assert!(receiver.connections() <= most, "{scheme:?}: {}", receiver.connections());
+    }
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_certificate_must_lead_to_a_trusted_root_and_name_the_host() {
+    let rig = Rig::new("[Retry]\nMaxAttempts = 1");
+    let receiver = Receiver::on("127.0.0.1:0", Scheme::Https);
+    let service = rig.start();
+    assert!(result_of(&rig, &receiver.url("/")).contains("invalid peer certificate: UnknownIssuer"));
+    service.stop();
+    let _service = rig.start_with(rig.command().env("SSL_CERT_FILE", "ca.pem"));
+    assert_eq!(result_of(&rig, &receiver.url("/")), OK);
+    let misnamed = Receiver::on("127.0.0.2:0", Scheme::Https);
+    assert!(result_of(&rig, &misnamed.url("/")).contains("not valid for name"));
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn redirects_keep_or_drop_method_body_and_credentials() {
+    let (rig, other) = (Rig::new(ONCE), Receiver::start());
+    let _service = rig.start();
+    let elsewhere = other.url("/landed");
+    rig.receiver.script(move |seen, _| match seen.head.uri.path().split('/').collect::<Vec<_>>()[..] {
+        ["", code, "here"] => status(code.parse().unwrap()).with("location", "../landed"),
+        ["", code, "away"] => status(code.parse().unwrap()).with("location", &elsewhere),
+        _ => status(200),
+    });
+    let headers =
+        json!({"Authorization": "x", "X-Hub-Signature": "x", "Content-Type": "a/b", "X-Trace": "t"});
+    for (code, keeps) in [(301, true), (302, false), (303, false), (307, true), (308, true)] {
+        for (place, receiver) in [("here", &rig.receiver), ("away", &other)] {
+            let id = format!("{code}/{place}");
+            rig.send(&id, &json!({"url": rig.receiver.url(&format!("/{id}")), "method": "PUT", "headers": headers, "body": "b"}));
+            assert_eq!(rig.story(&id)[1], OK);
+            let landed = receiver.seen().pop().unwrap();
+            let has = |name| landed.header(name).is_some();
+            assert_eq!(
+                (landed.head.uri.path(), has("x-trace"), has("content-type")),
+                ("/landed", true, keeps),
+                "{id}"
+            );
+            assert_eq!(
+                (&landed.head.method, landed.body.len()),
+                if keeps { (&Method::PUT, 1) } else { (&Method::GET, 0) }
+            );
+            assert_eq!([has("authorization"), has("x-hub-signature")], [place == "here"; 2], "{id}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn redirects_end_at_ten_hops_the_time_out_or_a_destinations_wish() {
+    let rig = Rig::new(&format!(
+        "{ONCE}\n[Destination \"localhost\"]\nRedirects = fail\n[Destination \"127.0.0.2\"]\nTimeout = 1"
+    ));
+    let _service = rig.start();
+    rig.receiver.script(|_, _| status(307).with("location", "/again"));
+    assert!(result_of(&rig, &rig.receiver.url("/")).ends_with("stopped after 10 redirects"));
+    assert_eq!(rig.receiver.count(), 11);
+    assert!(
+        result_of(&rig, &rig.receiver.url("/").replace("127.0.0.1", "localhost"))
+            .ends_with("307 Temporary Redirect")
+    );
+
+    let slow = Receiver::on("127.0.0.2:0", Scheme::Http);
+    slow.script(|_, _| Reply {
+        delay: std::time::Duration::from_millis(400),
+        ..status(307).with("location", "/")
+    });
+    assert!(result_of(&rig, &slow.url("/")).contains("Timeout exceeded"));
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn an_endless_or_stalled_body_does_not_undo_a_delivery() {
+    let endless = raw_server(|_, stream| {
+        stream.write_all(b"HTTP/1.1 200 OK\r\n\r\n")?;
+        (0..16_000).try_for_each(|_| stream.write_all(&[b'x'; 65_536]))?;
+        panic!("a gigabyte was read");
+    });
+    let stalled = raw_server(|_, stream| {
+        stream.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n").map(|()| true)
+    });
+    let rig = Rig::new(&format!("{ONCE}\nTimeout = 600"));
+    let _service = rig.start();
+    for (address, _) in [&endless, &endless, &stalled] {
+        assert_eq!(result_of(&rig, &format!("http://{address}")), OK);
+    }
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn an_idle_connection_closed_under_a_request_costs_no_attempt() {
+    let (address, heads) = raw_server(|before, stream| match before {
+        0 => stream.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n").map(|()| true),
+        _ => Ok(false),
+    });
+    let rig = Rig::new(ONCE);
+    let _service = rig.start();
+    (0..3).for_each(|_| assert_eq!(result_of(&rig, &format!("http://{address}")), OK));
+    assert_eq!(heads.try_iter().count(), 5);
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn many_hosts_do_not_pile_up_connections() {
+    let rig = Rig::new("[Http]\nConcurrency = 16");
+    let service = rig.start();
+    let receivers: Vec<_> = (0..330).map(|_| Receiver::start()).collect();
+    receivers.iter().for_each(|receiver| rig.send("1", &json!({"url": receiver.url("/")})));
+    rig.wait_for_log(OK, receivers.len());
+    assert!(service.open_files() < 290, "{} open files", service.open_files());
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn the_proxy_variables_are_followed() {
+    let (rig, port, secure) = (Rig::new(ONCE), free_port(), Receiver::on("127.0.0.1:0", Scheme::Http2));
+    let config =
+        format!("Port {port}\nListen 127.0.0.1\nBasicAuth ann pw\nViaProxyName test\nLogLevel Connect\n");
+    std::fs::write(rig.path("proxy.conf"), config).unwrap();
+    let _proxy = Daemon::start(&rig.path(""), "tinyproxy -d -c proxy.conf &", "", &[]);
+    until("the proxy", || TcpStream::connect(("127.0.0.1", port)).is_ok());
+    let start = |login: &str| {
+        let proxy = format!("http://{login}@127.0.0.1:{port}");
+        rig.start_with(
+            rig.command().env("HTTP_PROXY", &proxy).env("https_proxy", &proxy).env("NO_PROXY", "localhost"),
+        )
+    };
+    let came_by_proxy = |url: &str| {
+        assert_eq!(result_of(&rig, url), OK);
+        rig.receiver.seen().pop().unwrap().header("via").is_some()
+    };
+
+    let service = start("ann:pw");
+    assert!(came_by_proxy(&rig.receiver.url("/")));
+    assert!(!came_by_proxy(&rig.receiver.url("/").replace("127.0.0.1", "localhost")));
+    assert_eq!(result_of(&rig, &secure.url("/")), OK);
+    assert_eq!(secure.seen()[0].header("proxy-authorization"), None);
+    service.stop();
+
+    let service = start("ann:wrong");
+    assert!(result_of(&rig, &secure.url("/")).contains("the proxy answered 40"));
+    service.stop();
+
+    rig.configure("WaitDelay = 1");
+    let _service = start("ann:pw");
+    assert!(!came_by_proxy(&rig.receiver.url("/")));
+}

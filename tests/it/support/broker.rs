@@ -1,0 +1,141 @@
+//! A private RabbitMQ node, with its own folder, ports and port mapper.
+
+use std::net::TcpStream;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::LazyLock;
+
+use serde_json::json;
+use tempfile::TempDir;
+
+use super::process::Daemon;
+use super::{free_port, pki, until};
+
+pub const PASSWORD: &str = "s3cr3t-pw";
+
+pub struct Broker {
+    daemon: Option<Daemon>,
+    folder: TempDir,
+    variables: Vec<(String, String)>,
+    cleanup: &'static str,
+    pub port: u16,
+    /// Demands a client certificate.
+    pub tls_port: u16,
+}
+
+impl Broker {
+    /// One node for every test that does not disturb it.
+    pub fn shared() -> &'static Self {
+        static SHARED: LazyLock<Broker> = LazyLock::new(|| {
+            let mut broker = Broker::prepare();
+            // A static is never dropped.
+            broker.cleanup = "kill -9 $!; rm -rf \"$PWD\"";
+            broker.start();
+            broker
+        });
+        &SHARED
+    }
+
+    pub fn started() -> Self {
+        let mut broker = Self::prepare();
+        broker.start();
+        broker
+    }
+
+    fn prepare() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let (port, tls_port, path) = (free_port(), free_port(), folder.path().display().to_string());
+        pki::write_to(folder.path());
+        let write = |name: &str, text: &str| std::fs::write(folder.path().join(name), text).unwrap();
+        write("enabled_plugins", "[rabbitmq_auth_mechanism_ssl].");
+        write("definitions.json", &definitions());
+        write("env.conf", "");
+        write(
+            "rabbitmq.conf",
+            &format!(
+                "listeners.tcp.1 = 127.0.0.1:{port}
+listeners.ssl.1 = 127.0.0.1:{tls_port}
+ssl_options.cacertfile = {path}/ca.pem
+ssl_options.certfile = {path}/server.pem
+ssl_options.keyfile = {path}/server.key
+ssl_options.verify = verify_peer
+ssl_options.fail_if_no_peer_cert = true
+ssl_cert_login_from = common_name
+auth_mechanisms.1 = PLAIN
+auth_mechanisms.2 = EXTERNAL
+distribution.listener.interface = 127.0.0.1
+load_definitions = {path}/definitions.json
+"
+            ),
+        );
+        let variables = [
+            ("HOME", path.clone()),
+            ("ERL_EPMD_PORT", free_port().to_string()),
+            ("ERL_EPMD_ADDRESS", "127.0.0.1".into()),
+            ("RABBITMQ_NODENAME", "test@localhost".into()),
+            ("RABBITMQ_DIST_PORT", free_port().to_string()),
+            ("RABBITMQ_CONF_ENV_FILE", format!("{path}/env.conf")),
+            ("RABBITMQ_CONFIG_FILE", format!("{path}/rabbitmq.conf")),
+            ("RABBITMQ_ADVANCED_CONFIG_FILE", format!("{path}/advanced.config")),
+            ("RABBITMQ_ENABLED_PLUGINS_FILE", format!("{path}/enabled_plugins")),
+            ("RABBITMQ_MNESIA_BASE", format!("{path}/data")),
+            ("RABBITMQ_LOG_BASE", format!("{path}/log")),
+            // Makes the start script exec the node, so that `$!` is the node itself.
+            ("RUNNING_UNDER_SYSTEMD", "true".into()),
+        ];
+        let variables = variables.map(|(name, value)| (name.to_owned(), value)).to_vec();
+        Self { daemon: None, folder, variables, cleanup: "", port, tls_port }
+    }
+
+    pub fn start(&mut self) {
+        let script = format!("epmd &\n{} </dev/null &", tool("rabbitmq-server").display());
+        self.daemon = Some(Daemon::start(self.folder.path(), &script, self.cleanup, &self.variables));
+        until("RabbitMQ to start (tests/run installs it)", || {
+            let output = std::fs::read_to_string(self.folder.path().join("daemon.out")).unwrap();
+            assert!(!output.contains("BOOT FAILED") && !output.contains("not found"), "{output}");
+            [self.port, self.tls_port].iter().all(|&port| TcpStream::connect(("127.0.0.1", port)).is_ok())
+        });
+    }
+
+    /// As `kill -9`.
+    pub fn kill(&mut self) {
+        self.daemon = None;
+        until("RabbitMQ to die", || TcpStream::connect(("127.0.0.1", self.port)).is_err());
+    }
+
+    pub fn ctl(&self, arguments: &[&str]) -> String {
+        let output = Command::new(tool("rabbitmqctl"))
+            .arg("-q")
+            .args(arguments)
+            .envs(self.variables.clone())
+            .output()
+            .unwrap();
+        assert!(output.status.success(), "rabbitmqctl {arguments:?}: {output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    pub fn url(&self) -> String {
+        url("harepost", self.port)
+    }
+}
+
+pub fn url(user: &str, port: u16) -> String {
+    format!("amqp://{user}:{PASSWORD}@127.0.0.1:{port}/")
+}
+
+/// Debian's commands of these names switch to the system's own user and node.
+fn tool(name: &str) -> PathBuf {
+    Some(Path::new("/usr/lib/rabbitmq/bin").join(name)).filter(|path| path.exists()).unwrap_or(name.into())
+}
+
+fn definitions() -> String {
+    // `worker` may touch only what rabbitmq-worker needs.
+    let users =
+        [("harepost", ".*"), (pki::CLIENT_NAME, ".*"), ("worker", "^(q[0-9]+(_wait)?|amq\\.default)$")];
+    json!({
+        "vhosts": [{"name": "/"}],
+        "users": users.map(|(name, _)| json!({"name": name, "password": PASSWORD, "tags": ""})),
+        "permissions": users.map(|(user, may)| json!({"user": user, "vhost": "/", "configure": may, "write": may, "read": may})),
+    })
+    .to_string()
+}

@@ -1,0 +1,83 @@
+//! Child processes that end with the test, however it ends.
+
+use std::fs::File;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+
+pub use rustix::process::Signal;
+
+use super::eventually;
+
+/// A server run by a shell that kills its whole group once our end of a pipe closes.
+pub struct Daemon(Child);
+
+impl Daemon {
+    /// `script` starts things in the background. `cleanup` runs just before they are killed.
+    pub fn start(folder: &Path, script: &str, cleanup: &str, variables: &[(String, String)]) -> Self {
+        let output = File::options().create(true).append(true).open(folder.join("daemon.out")).unwrap();
+        let mut shell = Command::new("sh");
+        shell
+            .arg("-c")
+            .arg(format!("{script}\nread -r _\n{cleanup}\nkill -9 0"))
+            .current_dir(folder)
+            .process_group(0);
+        shell
+            .envs(variables.iter().cloned())
+            .stdin(Stdio::piped())
+            .stdout(output.try_clone().unwrap())
+            .stderr(output);
+        Self(shell.spawn().unwrap())
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        // `wait` closes the pipe first.
+        let _ = self.0.wait();
+    }
+}
+
+pub struct Process(Child);
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Self {
+        Self(command.spawn().unwrap())
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        rustix::process::kill_process(rustix::process::Pid::from_child(&self.0), signal).unwrap();
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.0.try_wait().unwrap().is_none()
+    }
+
+    #[track_caller]
+    pub fn exit_code(&mut self) -> Option<i32> {
+        eventually("the process to exit", || self.0.try_wait().unwrap()).code()
+    }
+
+    #[track_caller]
+    pub fn stop(mut self) {
+        self.signal(Signal::QUIT);
+        assert_eq!(self.exit_code(), Some(0));
+    }
+
+    /// A path under its folder in `/proc`.
+    pub fn proc_path(&self, name: &str) -> String {
+        format!("/proc/{}/{name}", self.0.id())
+    }
+
+    pub fn open_files(&self) -> usize {
+        std::fs::read_dir(self.proc_path("fd")).unwrap().count()
+    }
+}
+
+/// As `kill -9`.
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}

@@ -1,0 +1,52 @@
+//! A TCP relay in front of a loopback server, whose connections a test can cut or stall.
+
+use std::sync::Arc;
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
+use tokio::task::JoinHandle;
+
+use super::RUNTIME;
+
+pub struct Relay {
+    /// Each change ends the connections made so far: `true` in silence, `false` by closing them.
+    fault: Arc<watch::Sender<bool>>,
+    server: JoinHandle<()>,
+}
+
+impl Relay {
+    pub fn start(from: u16, to: u16) -> Self {
+        let listener = RUNTIME.block_on(TcpListener::bind(("127.0.0.1", from))).unwrap();
+        let fault = Arc::new(watch::Sender::new(false));
+        let faults = Arc::clone(&fault);
+        let server = RUNTIME.spawn(async move {
+            while let Ok((mut near, _)) = listener.accept().await {
+                let mut fault = faults.subscribe();
+                tokio::spawn(async move {
+                    let mut far = TcpStream::connect(("127.0.0.1", to)).await.ok()?;
+                    near.set_nodelay(true).and(far.set_nodelay(true)).ok()?;
+                    tokio::select! {
+                        copied = tokio::io::copy_bidirectional(&mut near, &mut far) => copied.ok().map(drop),
+                        _ = fault.changed() => fault.wait_for(|silent| !silent).await.ok().map(drop),
+                    }
+                });
+            }
+        });
+        Self { fault, server }
+    }
+
+    pub fn cut(&self) {
+        self.fault.send_replace(false);
+    }
+
+    pub fn stall(&self) {
+        self.fault.send_replace(true);
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        self.server.abort();
+        self.cut();
+    }
+}

@@ -1,0 +1,205 @@
+//! The real binary in a folder of its own, with a queue name of its own and a receiver.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use lapin::message::Delivery;
+use lapin::types::AMQPValue;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use super::broker::Broker;
+use super::client::{Client, persistent, text};
+use super::process::Process;
+use super::receiver::Receiver;
+use super::{pki, until};
+
+pub const READY: &str = "Consumer registered successfully";
+
+pub struct Rig {
+    pub name: String,
+    /// What the next config gives as `RabbitmqURL`.
+    pub url: String,
+    pub client: Client,
+    pub receiver: Receiver,
+    folder: TempDir,
+}
+
+#[derive(Debug)]
+pub struct Output {
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+/// The binary, with none of this machine's proxy settings or overrides.
+pub fn harepost(folder: &Path) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_harepost"));
+    command.env_clear().current_dir(folder).stdin(Stdio::null());
+    command
+}
+
+pub fn run(folder: &Path, arguments: &[&str]) -> Output {
+    let [stdout, stderr] = [(); 2].map(|()| tempfile::NamedTempFile::new().unwrap());
+    let mut command = harepost(folder);
+    command.args(arguments).stdout(stdout.reopen().unwrap()).stderr(stderr.reopen().unwrap());
+    let code = Process::spawn(&mut command).exit_code();
+    let [stdout, stderr] =
+        [stdout, stderr].map(|file| String::from_utf8_lossy(&fs::read(file).unwrap()).into_owned());
+    Output { code, stdout, stderr }
+}
+
+impl Rig {
+    /// Under the classic preset, with a wait of one second. `more` starts in `[Queue]`.
+    pub fn classic(more: &str) -> Self {
+        Self::new(&format!("WaitDelay = 1\n{more}"))
+    }
+
+    pub fn new(more: &str) -> Self {
+        Self::on(Broker::shared(), more)
+    }
+
+    pub fn on(broker: &Broker, more: &str) -> Self {
+        static NEXT: AtomicUsize = AtomicUsize::new(0);
+        let rig = Self {
+            name: format!("q{}", NEXT.fetch_add(1, Ordering::Relaxed)),
+            url: broker.url(),
+            client: Client::connect(&broker.url()),
+            receiver: Receiver::start(),
+            folder: tempfile::tempdir().unwrap(),
+        };
+        pki::write_to(rig.folder.path());
+        rig.configure(more);
+        rig
+    }
+
+    pub fn configure(&self, more: &str) {
+        let (url, name) = (&self.url, &self.name);
+        let log = "[Log]\nLogFile = log\nErrFile = err";
+        fs::write(
+            self.path("conf"),
+            format!("{log}\n[Connection]\nRabbitmqURL = {url}\n[Queue]\nName = {name}\n{more}\n"),
+        )
+        .unwrap();
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn command(&self) -> Command {
+        let mut command = harepost(self.folder.path());
+        command.stderr(File::create(self.path("stderr")).unwrap());
+        command
+    }
+
+    pub fn run(&self, arguments: &[&str]) -> Output {
+        run(self.folder.path(), arguments)
+    }
+
+    /// Runs a command that must succeed, and gives what it printed.
+    #[track_caller]
+    pub fn ok(&self, arguments: &str) -> String {
+        let output = self.run(&arguments.split(' ').collect::<Vec<_>>());
+        assert_eq!(output.code, Some(0), "{output:?}");
+        output.stdout
+    }
+
+    pub fn create_queues(&self) {
+        self.ok("--queues-only conf");
+    }
+
+    /// Starts the service and waits until it consumes.
+    #[track_caller]
+    pub fn start(&self) -> Process {
+        self.start_with(&mut self.command())
+    }
+
+    #[track_caller]
+    pub fn start_with(&self, command: &mut Command) -> Process {
+        let before = self.read("log").matches(READY).count();
+        let mut process = Process::spawn(command.arg("conf"));
+        until("the service to start", || {
+            assert!(process.is_running(), "it exited");
+            self.read("log").matches(READY).count() > before
+        });
+        process
+    }
+
+    pub fn queue(&self, suffix: &str) -> String {
+        format!("{}{suffix}", self.name)
+    }
+
+    pub fn count(&self, suffix: &str) -> Option<u32> {
+        self.client.count(&self.queue(suffix))
+    }
+
+    #[track_caller]
+    pub fn wait_for_count(&self, suffix: &str, count: u32) {
+        until(&format!("{count} messages in {}", self.queue(suffix)), || self.count(suffix) == Some(count));
+    }
+
+    #[track_caller]
+    pub fn dead_letter(&self) -> Delivery {
+        self.client.take(&self.queue("_dead"))
+    }
+
+    /// An envelope for a path on the rig's receiver.
+    pub fn job(&self, path: &str) -> Value {
+        json!({"url": self.receiver.url(path)})
+    }
+
+    pub fn send(&self, id: &str, envelope: &Value) {
+        self.send_with(id, envelope, &[]);
+    }
+
+    pub fn send_with(&self, id: &str, envelope: &Value, headers: &[(&str, AMQPValue)]) {
+        let headers = [&[("message_id", text(id))], headers].concat();
+        self.client.publish(&self.name, [(envelope.to_string().into_bytes(), persistent(&headers))]);
+    }
+
+    /// One job for each number, which is its id.
+    pub fn send_many(&self, ids: std::ops::Range<usize>, envelope: &Value) {
+        let payload = envelope.to_string().into_bytes();
+        self.client.publish(
+            &self.name,
+            ids.map(|id| (payload.clone(), persistent(&[("message_id", text(&id.to_string()))]))),
+        );
+    }
+
+    pub fn read(&self, file: &str) -> String {
+        fs::read_to_string(self.path(file)).unwrap_or_default()
+    }
+
+    #[track_caller]
+    pub fn wait_for_log(&self, text: &str, times: usize) {
+        until(&format!("{times} of {text:?} in the log"), || self.read("log").matches(text).count() >= times);
+    }
+
+    /// What a file says of one job so far, without time and id.
+    pub fn lines(&self, file: &str, id: &str) -> Vec<String> {
+        let mark = format!(" - Message ID {id} - ");
+        self.read(file).lines().filter_map(|line| Some(line.split_once(&mark)?.1.to_owned())).collect()
+    }
+
+    /// Waits for a job's last line, and gives them all.
+    #[track_caller]
+    pub fn story(&self, id: &str) -> Vec<String> {
+        let over = |line: &String| line == "Dropping" || line == "EXPIRED";
+        until(&format!("the end of job {id}"), || self.lines("log", id).last().is_some_and(over));
+        self.lines("log", id)
+    }
+}
+
+impl Drop for Rig {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let log = self.read("log");
+            let tail: Vec<_> = log.lines().rev().take(30).collect();
+            tail.iter().rev().for_each(|line| eprintln!("log: {line}"));
+            eprintln!("stderr: {}", self.read("stderr"));
+        }
+    }
+}
