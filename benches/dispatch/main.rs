@@ -1,1 +1,64 @@
-fn main() {}
+//! `cargo bench --bench dispatch [-- SCENARIO...] [--peer COMMAND] [--rounds N] [--jobs N]`
+//!
+//! Starts its own broker and receivers. `docs/performance.md` describes each scenario.
+
+use clap::{Parser, ValueEnum};
+
+mod meter;
+mod scheduler;
+mod speed;
+#[allow(dead_code, reason = "the tests use the rest")]
+#[path = "../../tests/it/support/mod.rs"]
+mod support;
+
+use support::broker::Broker;
+
+#[derive(Parser)]
+struct Options {
+    #[arg(default_value = "speed")]
+    scenarios: Vec<Scenario>,
+    /// A program that takes a rabbitmq-worker config file as its last argument
+    #[arg(long)]
+    peer: Option<String>,
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(3..))]
+    rounds: u8,
+    /// For `speed`
+    #[arg(long, default_value_t = 80_000)]
+    jobs: usize,
+    /// Passed by cargo
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Scenario {
+    Speed,
+    Isolation,
+    Accuracy,
+    Rate,
+    Hosts,
+    Memory,
+    Churn,
+}
+
+fn main() {
+    let options = Options::parse();
+    let broker = Broker::started();
+    println!(
+        "RabbitMQ {}, {} cores",
+        broker.ctl(&["version"]).trim(),
+        std::thread::available_parallelism().unwrap()
+    );
+    for scenario in &options.scenarios {
+        println!();
+        match scenario {
+            Scenario::Speed => speed::run(&broker, &options),
+            Scenario::Isolation => scheduler::isolation(&broker, options.rounds),
+            Scenario::Accuracy => scheduler::accuracy(&broker),
+            Scenario::Rate => scheduler::rate(&broker),
+            Scenario::Hosts => scheduler::hosts(&broker),
+            Scenario::Memory => scheduler::memory(&broker),
+            Scenario::Churn => scheduler::churn(&broker),
+        }
+    }
+}

@@ -68,6 +68,8 @@ fn a_broker_that_restarts_crashes_or_runs_out_of_memory_loses_nothing() {
     let mut rig = Rig::on(&broker, &format!("{slow}\n[Retry]\nSchedule = 1s"));
     let delivered = flaky_receiver(&rig);
     let _service = rig.start();
+    // The broker itself does not survive a crash just after it has created a quorum queue.
+    broker.ctl(&["eval", "[dets:sync(Table) || Table <- dets:all()]."]);
     rig.send_many(0..JOBS, &rig.job("/"));
     rig.receiver.wait_for(300);
     broker.kill();

@@ -227,8 +227,7 @@ fn many_hosts_do_not_pile_up_connections() {
 #[ignore = "needs RabbitMQ"]
 fn the_proxy_variables_are_followed() {
     let (rig, port, secure) = (Rig::new(ONCE), free_port(), Receiver::on("127.0.0.1:0", Scheme::Http2));
-    let config =
-        format!("Port {port}\nListen 127.0.0.1\nBasicAuth ann pw\nViaProxyName test\nLogLevel Connect\n");
+    let config = format!("Port {port}\nListen 127.0.0.1\nBasicAuth ann pw\nLogLevel Connect\n");
     std::fs::write(rig.path("proxy.conf"), config).unwrap();
     let _proxy = Daemon::start(&rig.path(""), "tinyproxy -d -c proxy.conf &", "", &[]);
     until("the proxy", || TcpStream::connect(("127.0.0.1", port)).is_ok());

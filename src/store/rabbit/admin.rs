@@ -13,16 +13,10 @@ pub enum Deletion {
 }
 
 impl RabbitStore {
-    /// Outside the classic preset this makes the whole ladder, so that the service can
-    /// then run as a user who may not create queues.
     pub async fn create_queues(&self) -> Result<(), Error> {
         let connection = self.broker.connect("admin").await?;
         self.prepare(&connection).await?;
-        if !self.settings.has_worker_queues() {
-            for rung in Queue::rungs() {
-                rung.ensure(&connection, &self.settings).await?;
-            }
-        }
+
         amqp::close(&connection).await;
         Ok(())
     }

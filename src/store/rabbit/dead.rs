@@ -35,6 +35,7 @@ pub struct DeadLetters<'a> {
     publisher: Option<Publisher<'a>>,
     /// Of those that were there at the start, so that a job that dies again is not met again.
     unread: u32,
+    removed_any: bool,
 }
 
 impl RabbitStore {
@@ -43,7 +44,7 @@ impl RabbitStore {
         let unread =
             Queue::Dead.inspect(&connection, &self.settings).await?.map_or(0, |queue| queue.message_count());
         let channel = connection.create_channel().await.doing(SUBJECT)?;
-        Ok(DeadLetters { store: self, connection, channel, publisher: None, unread })
+        Ok(DeadLetters { store: self, connection, channel, publisher: None, unread, removed_any: false })
     }
 }
 
@@ -82,6 +83,7 @@ impl DeadLetters<'_> {
     }
 
     pub async fn remove(&mut self, letters: &[Letter]) -> Result<(), Error> {
+        self.removed_any = true;
         let acks = letters.iter().map(|letter| self.channel.basic_ack(letter.tag, Default::default()));
         try_join_all(acks).await.doing("Could not remove the dead letters").map(drop)
     }
@@ -116,8 +118,11 @@ impl DeadLetters<'_> {
 
     /// Puts back what was read and not removed.
     pub async fn close(self) -> Result<(), Error> {
-        // Answered only after the acknowledgements before it have been taken in.
-        self.channel.close(200, "OK".into()).await.doing(SUBJECT)?;
+        if self.removed_any {
+            session::close_channel(&self.channel, &Queue::Dead.name(&self.store.settings))
+                .await
+                .doing(SUBJECT)?;
+        }
         if let Some(publisher) = self.publisher {
             publisher.close().await;
         }

@@ -2,6 +2,7 @@
 //! stops reading a connection that publishes, acknowledgements included.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use lapin::options::{BasicPublishOptions, ConfirmSelectOptions};
@@ -10,6 +11,8 @@ use lapin::{BasicProperties, Channel, Confirmation, Connection};
 use super::queues::{Found, Queue};
 use super::{RabbitStore, Settings};
 use crate::amqp::{self, Context, Error};
+
+const PATIENCE: Duration = Duration::from_secs(20);
 
 pub struct Publisher<'a> {
     settings: &'a Settings,
@@ -50,7 +53,7 @@ impl<'a> Publisher<'a> {
                     .inspect(&self.connection, self.settings)
                     .await?
                     .map_or(Found::Forbidden, |_| Found::AsItIs),
-                _ => queue.ensure(&self.connection, self.settings).await?,
+                _ => self.in_time(queue.ensure(&self.connection, self.settings)).await??,
             };
             self.known.insert(queue, found);
         }
@@ -67,7 +70,7 @@ impl<'a> Publisher<'a> {
                 .await?
                 .await
         });
-        let confirms: lapin::Result<Vec<_>> = join_all(sends).await.into_iter().collect();
+        let confirms: lapin::Result<Vec<_>> = self.in_time(join_all(sends)).await?.into_iter().collect();
         let confirms = confirms.doing("Could not publish")?;
         // lapin may report a returned message on another's confirm, so none can be trusted.
         if confirms.iter().any(|c| matches!(c, Confirmation::Ack(Some(_)) | Confirmation::Nack(Some(_)))) {
@@ -79,5 +82,22 @@ impl<'a> Publisher<'a> {
 
     pub async fn close(self) {
         amqp::close(&self.connection).await;
+    }
+
+    /// A channel can hang on a queue with no leader while its connection looks healthy.
+    /// An alarm is waited out, since giving up would only publish everything twice.
+    async fn in_time<T>(&self, work: impl Future<Output = T>) -> Result<T, Error> {
+        let mut work = std::pin::pin!(work);
+        loop {
+            match tokio::time::timeout(PATIENCE, &mut work).await {
+                Ok(done) => return Ok(done),
+                Err(_) if self.connection.status().blocked() => tracing::warn!(
+                    "The broker has a memory or disk alarm, and takes no messages until it clears"
+                ),
+                Err(_) => {
+                    return Err(Error::passing("Could not publish", format!("no answer within {PATIENCE:?}")));
+                }
+            }
+        }
     }
 }

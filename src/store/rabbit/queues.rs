@@ -57,7 +57,7 @@ pub enum Found {
 }
 
 impl Queue {
-    pub fn rungs() -> impl DoubleEndedIterator<Item = Self> {
+    pub fn rungs() -> impl Iterator<Item = Self> {
         (0..RUNGS.len()).map(Self::Rung)
     }
 
@@ -173,8 +173,7 @@ impl Settings {
 }
 
 impl RabbitStore {
-    /// Readies the queues that every run needs; rungs are made when first used.
-    /// Says whether rejecting a job makes it wait just `WaitDelay`.
+    /// Readies the queues, and says whether rejecting a job makes it wait just `WaitDelay`.
     pub(super) async fn prepare(&self, connection: &Connection) -> Result<bool, Error> {
         tracing::info!("Creating/Verifying RabbitMQ queues...");
         let settings = &self.settings;
@@ -189,10 +188,18 @@ impl RabbitStore {
                     settings.name
                 );
             }
-        } else if Queue::Rung(0).ensure(connection, settings).await? == Found::Forbidden
-            && Queue::Wait.inspect(connection, settings).await?.is_none()
-        {
-            return Err(Queue::Rung(0).forbidden(settings));
+        } else {
+            // Now rather than at first use: RabbitMQ 3.10 loses a quorum queue, confirmed jobs and
+            // all, if it crashes within half a second of creating it.
+            for rung in Queue::rungs() {
+                if rung.ensure(connection, settings).await? == Found::Forbidden {
+                    Queue::Wait
+                        .inspect(connection, settings)
+                        .await?
+                        .ok_or_else(|| rung.forbidden(settings))?;
+                    break;
+                }
+            }
         }
         match Queue::Dead.ensure(connection, settings).await? {
             Found::Forbidden => self.warn_of_dead_queue(),

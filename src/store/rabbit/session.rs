@@ -71,6 +71,10 @@ impl Session {
             never = mover.run(&mut to_move) => match never {},
         };
         self.lapse(intake);
+        if ended.is_ok() {
+            // At worst the last few jobs are delivered again.
+            let _ = close_channel(&self.channel, &self.store.settings.name).await;
+        }
         tokio::join!(mover.close(), amqp::close(&self.connection));
         ended
     }
@@ -161,4 +165,13 @@ impl Session {
 pub async fn consume(channel: &Channel, queue: &str, prefetch: u16) -> lapin::Result<Consumer> {
     channel.basic_qos(prefetch, Default::default()).await?;
     channel.basic_consume(queue.into(), "".into(), Default::default(), Default::default()).await
+}
+
+/// Closes a channel without losing its last acknowledgements. The broker holds them back
+/// while a quorum queue is busy, and forgets them on closing; a consumer that comes and goes
+/// is a round trip through that queue.
+pub async fn close_channel(channel: &Channel, queue: &str) -> lapin::Result<()> {
+    let passer_by = consume(channel, queue, 1).await?;
+    channel.basic_cancel(passer_by.tag(), Default::default()).await?;
+    channel.close(200, "OK".into()).await
 }

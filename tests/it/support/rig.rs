@@ -197,7 +197,7 @@ impl Drop for Rig {
     fn drop(&mut self) {
         if std::thread::panicking() {
             let log = self.read("log");
-            let tail: Vec<_> = log.lines().rev().take(30).collect();
+            let tail: Vec<_> = log.lines().rev().take(15).collect();
             tail.iter().rev().for_each(|line| eprintln!("log: {line}"));
             eprintln!("stderr: {}", self.read("stderr"));
         }
