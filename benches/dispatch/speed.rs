@@ -29,7 +29,7 @@ enum Consumer<'a> {
 
 struct Sample {
     per_second: f64,
-    cpu: Duration,
+    cpu_per_job: Duration,
     peak_mib: Option<f64>,
 }
 
@@ -71,12 +71,14 @@ pub fn run(broker: &Broker, options: &Options) {
     };
     row("jobs/s", 0, &|sample, _| Some(sample.per_second));
     row("of the ceiling", 2, &|sample, ceiling| Some(sample.per_second / ceiling.per_second));
-    row("CPU µs per job", 1, &|sample, _| Some(sample.cpu.as_secs_f64() * 1e6 / options.jobs as f64));
+    row("CPU µs per job", 1, &|sample, _| Some(sample.cpu_per_job.as_secs_f64() * 1e6));
     row("peak MiB", 1, &|sample, _| sample.peak_mib);
 }
 
 fn measure(broker: &Broker, config: &str, consumer: Consumer, count: usize) -> Sample {
     let rig = Rig::on(broker, config);
+    // A peer can be a hundred times slower over HTTPS.
+    let count = if matches!(consumer, Consumer::Peer(..)) { count / 8 } else { count };
     let (scheme, command) = match consumer {
         Consumer::Ceiling => (Scheme::Http, None),
         Consumer::Harepost(scheme) => (scheme, Some(rig.command())),
@@ -102,7 +104,7 @@ fn measure(broker: &Broker, config: &str, consumer: Consumer, count: usize) -> S
             let per_second = count as f64 / (times[count - 1] - times[0]).as_secs_f64();
             Sample {
                 per_second,
-                cpu: cpu_time(&process.proc_path("stat")),
+                cpu_per_job: cpu_time(&process.proc_path("stat")) / count as u32,
                 peak_mib: Some(peak_mib(&process)),
             }
         }
@@ -140,7 +142,7 @@ fn ceiling(rig: &Rig, count: usize) -> Sample {
         .unwrap();
     Sample {
         per_second: count as f64 / took.as_secs_f64(),
-        cpu: cpu_time("/proc/self/stat") - cpu_before,
+        cpu_per_job: (cpu_time("/proc/self/stat") - cpu_before) / count as u32,
         peak_mib: None,
     }
 }
