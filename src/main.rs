@@ -1,6 +1,8 @@
 //! Harepost delivers webhooks reliably. `docs/architecture.md` is the map of this crate.
 
 mod amqp;
+mod amqp10;
+mod api;
 mod app;
 mod cli;
 mod clock;

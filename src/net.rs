@@ -18,6 +18,10 @@ use crate::core::url::Host;
 /// How long one address has to itself before the next is tried beside it (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);
 
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+/// A connection that lasted this long was healthy, and the next reconnect comes quickly.
+pub const STABLE: Duration = Duration::from_secs(10);
+
 pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
@@ -32,7 +36,12 @@ thread_local! {
 }
 
 pub async fn connect(host: &Host, port: u16) -> io::Result<Stream> {
-    let mut addresses = resolve(host).await?.into_iter();
+    Ok(connect_to(resolve(host).await?, port).await?.0)
+}
+
+/// Also says which of the addresses answered.
+pub async fn connect_to(addresses: Vec<IpAddr>, port: u16) -> io::Result<(Stream, IpAddr)> {
+    let mut addresses = addresses.into_iter();
     let mut tries = FuturesUnordered::new();
     let mut last_error = io::Error::other("the name has no address");
     loop {
@@ -41,7 +50,8 @@ pub async fn connect(host: &Host, port: u16) -> io::Result<Stream> {
             tried = tries.next() => match tried {
                 Some(Ok(stream)) => {
                     stream.set_nodelay(true)?;
-                    return Ok(Box::new(stream));
+                    let address = stream.peer_addr()?.ip();
+                    return Ok((Box::new(stream), address));
                 }
                 Some(Err(error)) => last_error = error,
                 None => return Err(last_error),
@@ -51,7 +61,20 @@ pub async fn connect(host: &Host, port: u16) -> io::Result<Stream> {
     }
 }
 
-async fn resolve(host: &Host) -> io::Result<Vec<IpAddr>> {
+/// The pause after so many failures in a row: short at first, and spread so that copies
+/// do not all return at once.
+pub fn backoff(failures: u32, longest: Duration) -> Duration {
+    let pause = FIRST_PAUSE.saturating_mul(2u32.saturating_pow(failures)).min(longest);
+    pause.mul_f64(0.75 + fastrand::f64() / 4.0)
+}
+
+/// Whether an address is one of this machine's own.
+pub fn is_local(address: IpAddr) -> bool {
+    let bound = std::net::UdpSocket::bind((address, 0));
+    bound.err().is_none_or(|error| error.kind() != io::ErrorKind::AddrNotAvailable)
+}
+
+pub async fn resolve(host: &Host) -> io::Result<Vec<IpAddr>> {
     let name: Rc<str> = match host {
         Host::Ipv4(address) => return Ok(vec![(*address).into()]),
         Host::Ipv6(address) => return Ok(vec![(*address).into()]),

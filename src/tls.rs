@@ -1,4 +1,4 @@
-//! TLS set-up, shared by broker connections and the egress pool.
+//! TLS set-up, shared by broker connections, listeners and the egress pool.
 
 use std::io;
 use std::path::Path;
@@ -6,13 +6,16 @@ use std::sync::Arc;
 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::server::WebPkiClientVerifier;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{ClientConfig, RootCertStore};
-use tokio_rustls::TlsConnector;
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio_rustls::client::TlsStream;
+use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use crate::core::url::Host;
 use crate::net::Stream;
+
+mod pinned;
 
 /// Certificates as read with the config, so that a reload sees when the files have changed.
 #[derive(Clone, Default, PartialEq)]
@@ -93,6 +96,46 @@ impl Trust {
             }
             None => builder.with_no_client_auth(),
         }
+    }
+}
+
+/// A listener's side of TLS.
+#[derive(Clone, PartialEq)]
+pub struct Server {
+    pub identity: Identity,
+    /// If not empty, each client must show a certificate from one of these.
+    pub client_roots: Vec<CertificateDer<'static>>,
+}
+
+impl Server {
+    /// Connects to the listener that has these settings, from the same machine. It is known
+    /// by its very certificate, whose names are those that other machines use.
+    pub async fn visit(&self, stream: Stream) -> io::Result<TlsStream<Stream>> {
+        let config = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .map_err(io::Error::other)?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(pinned::Pinned(self.identity.clone())))
+            .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(Arc::clone(&self.identity.0))));
+        handshake(&Arc::new(config), &Host::Domain("localhost".into()), stream).await
+    }
+
+    pub fn acceptor(&self) -> TlsAcceptor {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(self.client_roots.iter().cloned());
+        let clients = if self.client_roots.is_empty() {
+            WebPkiClientVerifier::no_client_auth()
+        } else {
+            WebPkiClientVerifier::builder_with_provider(Arc::new(roots), provider())
+                .build()
+                .expect("read_roots found a usable certificate")
+        };
+        let config = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .expect("the provider supports TLS 1.2 and 1.3")
+            .with_client_cert_verifier(clients)
+            .with_cert_resolver(Arc::new(SingleCertAndKey::from(Arc::clone(&self.identity.0))));
+        Arc::new(config).into()
     }
 }
 

@@ -1,9 +1,11 @@
-//! `cargo bench --bench dispatch [-- SCENARIO...] [--peer COMMAND] [--rounds N] [--jobs N]`
+//! `cargo bench --bench dispatch [-- SCENARIO...] [--peer COMMAND] [--rounds N] [--jobs N] [--only ROW]`
 //!
 //! Starts its own broker and receivers. `docs/performance.md` describes each scenario.
 
 use clap::{Parser, ValueEnum};
 
+mod ingress;
+mod load;
 mod meter;
 mod scheduler;
 mod speed;
@@ -22,7 +24,10 @@ struct Options {
     peer: Option<String>,
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(3..))]
     rounds: u8,
-    /// For `speed`
+    /// Measure only the first row of a table and this one; repeat for more
+    #[arg(long)]
+    only: Vec<String>,
+    /// For the tables; `ingress` takes half
     #[arg(long, default_value_t = 80_000)]
     jobs: usize,
     /// Passed by cargo
@@ -39,6 +44,9 @@ enum Scenario {
     Hosts,
     Memory,
     Churn,
+    Ingress,
+    Idle,
+    Backlog,
 }
 
 fn main() {
@@ -59,6 +67,9 @@ fn main() {
             Scenario::Hosts => scheduler::hosts(&broker),
             Scenario::Memory => scheduler::memory(&broker),
             Scenario::Churn => scheduler::churn(&broker),
+            Scenario::Ingress => ingress::run(&broker, &options),
+            Scenario::Idle => ingress::idle(),
+            Scenario::Backlog => ingress::backlog(&options),
         }
     }
 }

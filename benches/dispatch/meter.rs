@@ -7,6 +7,7 @@ use http_body_util::BodyExt;
 use lapin::BasicProperties;
 use serde_json::json;
 
+use crate::Options;
 use crate::support::client::persistent;
 use crate::support::process::Process;
 use crate::support::receiver::{Scheme, serve};
@@ -95,4 +96,63 @@ pub fn quantile(values: impl IntoIterator<Item = f64>, share: f64) -> f64 {
     let mut values: Vec<_> = values.into_iter().collect();
     values.sort_by(f64::total_cmp);
     values[((values.len() - 1) as f64 * share).round() as usize]
+}
+
+pub struct Sample {
+    pub per_second: f64,
+    pub cpu_per_job: Duration,
+    pub peak_mib: Option<f64>,
+}
+
+impl Sample {
+    pub fn of(process: &Process, jobs: usize, took: Duration) -> Self {
+        Self {
+            per_second: jobs as f64 / took.as_secs_f64(),
+            cpu_per_job: cpu_time(&process.proc_path("stat")) / jobs as u32,
+            peak_mib: Some(peak_mib(process)),
+        }
+    }
+}
+
+/// Prints each row's medians, and its speed as a share of the first row's in the same round.
+pub fn compare<T: Copy>(
+    title: &str,
+    options: &Options,
+    jobs: usize,
+    rows: &[(&str, T)],
+    measure: impl Fn(T, usize) -> Sample,
+) {
+    let is_wanted = |name: &str| options.only.is_empty() || options.only.iter().any(|wanted| wanted == name);
+    let rows: Vec<_> = rows
+        .iter()
+        .enumerate()
+        .filter(|(n, (name, _))| *n == 0 || is_wanted(name))
+        .map(|(_, row)| row)
+        .collect();
+    // Each round runs every row, so that a slow minute hits them alike.
+    let rounds = (1..=options.rounds).map(|round| {
+        let samples: Vec<_> = rows.iter().map(|&&(_, row)| measure(row, jobs)).collect();
+        eprintln!(
+            "round {round}: {:.0?}",
+            samples.iter().map(|sample| sample.per_second).collect::<Vec<_>>()
+        );
+        samples
+    });
+    let rounds: Vec<_> = rounds.collect();
+    println!("{title}: medians of {} rounds of {jobs} jobs", options.rounds);
+    println!("{:26}{:>10}{:>16}{:>16}{:>10}", "", "jobs/s", "of the first", "CPU µs per job", "peak MiB");
+    for (row, (name, _)) in rows.iter().enumerate() {
+        let median = |value: &dyn Fn(&Sample, &Sample) -> f64| {
+            quantile(rounds.iter().map(|round| value(&round[row], &round[0])), 0.5)
+        };
+        let peak = rounds[0][row]
+            .peak_mib
+            .map_or("-".into(), |_| format!("{:.1}", median(&|sample, _| sample.peak_mib.unwrap())));
+        println!(
+            "{name:26}{:>10.0}{:>16.2}{:>16.1}{peak:>10}",
+            median(&|sample, _| sample.per_second),
+            median(&|sample, first| sample.per_second / first.per_second),
+            median(&|sample, _| sample.cpu_per_job.as_secs_f64() * 1e6),
+        );
+    }
 }

@@ -7,7 +7,7 @@ use futures_util::StreamExt;
 use lapin::options::BasicAckOptions;
 
 use crate::Options;
-use crate::meter::{Counter, cpu_time, jobs, peak_mib, quantile};
+use crate::meter::{Counter, Sample, compare, cpu_time, jobs};
 use crate::support::broker::Broker;
 use crate::support::client;
 use crate::support::process::Process;
@@ -27,12 +27,6 @@ enum Consumer<'a> {
     Peer(&'a str, Scheme),
 }
 
-struct Sample {
-    per_second: f64,
-    cpu_per_job: Duration,
-    peak_mib: Option<f64>,
-}
-
 pub fn run(broker: &Broker, options: &Options) {
     let mut columns = vec![
         ("ceiling", CLASSIC, Consumer::Ceiling),
@@ -45,34 +39,11 @@ pub fn run(broker: &Broker, options: &Options) {
         columns.push(("peer HTTP", WORKER, Consumer::Peer(peer, Scheme::Http)));
         columns.push(("peer HTTPS", WORKER, Consumer::Peer(peer, Scheme::Https)));
     }
-    // Each round runs every column, so that a slow minute hits them alike.
-    let rounds = (1..=options.rounds).map(|round| {
-        let samples: Vec<_> = columns
-            .iter()
-            .map(|&(_, config, consumer)| measure(broker, config, consumer, options.jobs))
-            .collect();
-        eprintln!(
-            "round {round}: {:.0?}",
-            samples.iter().map(|sample| sample.per_second).collect::<Vec<_>>()
-        );
-        samples
+    let rows: Vec<_> =
+        columns.into_iter().map(|(name, config, consumer)| (name, (config, consumer))).collect();
+    compare("speed", options, options.jobs, &rows, |(config, consumer), count| {
+        measure(broker, config, consumer, count)
     });
-    let rounds: Vec<_> = rounds.collect();
-
-    println!("speed: medians of {} rounds of {} jobs", options.rounds, options.jobs);
-    println!("{:16}{}", "", columns.iter().map(|(name, ..)| format!("{name:>14}")).collect::<String>());
-    let row = |name: &str, digits: usize, value: &dyn Fn(&Sample, &Sample) -> Option<f64>| {
-        let cells = (0..columns.len()).map(|column| {
-            let values: Option<Vec<_>> =
-                rounds.iter().map(|round| value(&round[column], &round[0])).collect();
-            values.map_or(format!("{:>14}", "-"), |values| format!("{:>14.digits$}", quantile(values, 0.5)))
-        });
-        println!("{name:16}{}", cells.collect::<String>());
-    };
-    row("jobs/s", 0, &|sample, _| Some(sample.per_second));
-    row("of the ceiling", 2, &|sample, ceiling| Some(sample.per_second / ceiling.per_second));
-    row("CPU µs per job", 1, &|sample, _| Some(sample.cpu_per_job.as_secs_f64() * 1e6));
-    row("peak MiB", 1, &|sample, _| sample.peak_mib);
 }
 
 fn measure(broker: &Broker, config: &str, consumer: Consumer, count: usize) -> Sample {
@@ -101,12 +72,7 @@ fn measure(broker: &Broker, config: &str, consumer: Consumer, count: usize) -> S
         Some(mut command) => {
             let process = Process::spawn(command.arg("conf"));
             let times = counter.wait_for(count);
-            let per_second = count as f64 / (times[count - 1] - times[0]).as_secs_f64();
-            Sample {
-                per_second,
-                cpu_per_job: cpu_time(&process.proc_path("stat")) / count as u32,
-                peak_mib: Some(peak_mib(&process)),
-            }
+            Sample::of(&process, count, times[count - 1] - times[0])
         }
     };
     rig.ok("queues delete --force conf");
@@ -114,7 +80,7 @@ fn measure(broker: &Broker, config: &str, consumer: Consumer, count: usize) -> S
 }
 
 /// lapin on one thread, with Harepost's prefetch count, acknowledging a hundred at a time.
-fn ceiling(rig: &Rig, count: usize) -> Sample {
+pub fn ceiling(rig: &Rig, count: usize) -> Sample {
     let cpu_before = cpu_time("/proc/self/stat");
     let consume = async {
         let connection = client::connect(&rig.url).await;
@@ -134,12 +100,7 @@ fn ceiling(rig: &Rig, count: usize) -> Sample {
         let took = first.unwrap().elapsed();
         connection.close(200, "OK".into()).await.map(|()| took)
     };
-    let took = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()
-        .unwrap()
-        .block_on(consume)
-        .unwrap();
+    let took = crate::load::run(consume).unwrap();
     Sample {
         per_second: count as f64 / took.as_secs_f64(),
         cpu_per_job: (cpu_time("/proc/self/stat") - cpu_before) / count as u32,

@@ -5,29 +5,60 @@ use lapin::BasicProperties;
 use lapin::types::{AMQPValue, FieldTable};
 
 use super::mend::{HEADERS_LOST, MAX_HEADERS};
+use crate::amqp10;
 use crate::core::message::{Field, Message, Value};
+use crate::core::text::bytes_as_text;
 
 const PERSISTENT: u8 = 2;
+/// Where RabbitMQ 3's AMQP 1.0 plugin puts the sections that it does not convert.
+const ENCODED_SECTIONS: [&str; 2] = ["x-amqp-1.0-properties", "x-amqp-1.0-app-properties"];
 
-pub fn read(payload: Bytes, properties: &BasicProperties) -> Message {
+/// Also says why the message cannot be used whatever its payload says, if so.
+pub fn read(payload: Bytes, properties: &BasicProperties) -> (Message, Option<String>) {
     let headers = properties.headers().iter().flatten();
-    Message {
+    let mut message = Message {
         payload,
         fields: headers.filter_map(|(name, v)| Some((Field::named(name.as_str())?, value(v)?))).collect(),
         protocol_id: properties.message_id().as_ref().map(ToString::to_string),
         timestamp: *properties.timestamp(),
-    }
+        content_type: properties.content_type().as_ref().map(ToString::to_string),
+        ..Message::default()
+    };
+    let flaw = match header(properties, HEADERS_LOST) {
+        Some(_) => {
+            Some(format!("The message's headers are malformed or larger than {} KiB", MAX_HEADERS / 1024))
+        }
+        None => decode_amqp10(&mut message, properties).err(),
+    };
+    (message, flaw)
 }
 
-/// Why the message cannot be used whatever its payload says, if so.
-pub fn flaw(properties: &BasicProperties) -> Option<String> {
-    header(properties, HEADERS_LOST)
-        .map(|_| format!("The message's headers are malformed or larger than {} KiB", MAX_HEADERS / 1024))
+/// Reads what a publisher sent as AMQP 1.0, and the broker passed on still encoded.
+fn decode_amqp10(message: &mut Message, properties: &BasicProperties) -> Result<(), String> {
+    let has_encoded_body = properties.kind().as_ref().is_some_and(|kind| kind.as_str() == "amqp-1.0");
+    let sections = ENCODED_SECTIONS.iter().filter_map(|name| bytes(header(properties, name)?));
+    let sections: Vec<_> = sections.chain(has_encoded_body.then_some(&message.payload[..])).collect();
+    if sections.is_empty() {
+        return Ok(());
+    }
+    let decoded = amqp10::message::read(&sections.concat(), None)?.message;
+    if has_encoded_body {
+        message.payload = decoded.payload;
+        message.content_type = decoded.content_type.or(message.content_type.take());
+    }
+    // The plugin's own copy of an application property can be of a poorer type.
+    message.fields.splice(..0, decoded.fields);
+    message.protocol_id = decoded.protocol_id.or(message.protocol_id.take());
+    message.expires = decoded.expires;
+    Ok(())
 }
 
 /// The properties for publishing a message that Harepost made.
-pub fn write(message: &Message) -> BasicProperties {
+pub fn write(message: &Message, more: Option<(&str, AMQPValue)>) -> BasicProperties {
     let mut headers = FieldTable::default();
+    if let Some((name, value)) = more {
+        headers.insert(name.into(), value);
+    }
     for (field, value) in &message.fields {
         let value = match value {
             Value::Text(string) => text_value(string),
@@ -73,12 +104,16 @@ pub fn text_value(text: &str) -> AMQPValue {
     AMQPValue::LongString(text.into())
 }
 
-pub fn text(value: &AMQPValue) -> Option<String> {
+fn bytes(value: &AMQPValue) -> Option<&[u8]> {
     match value {
-        AMQPValue::LongString(text) => Some(bytes_as_text(text.as_bytes())),
-        AMQPValue::ByteArray(bytes) => Some(bytes_as_text(bytes.as_slice())),
+        AMQPValue::LongString(text) => Some(text.as_bytes()),
+        AMQPValue::ByteArray(bytes) => Some(bytes.as_slice()),
         _ => None,
     }
+}
+
+pub fn text(value: &AMQPValue) -> Option<String> {
+    bytes(value).map(bytes_as_text)
 }
 
 pub fn integer(value: &AMQPValue) -> Option<i64> {
@@ -93,12 +128,6 @@ pub fn integer(value: &AMQPValue) -> Option<i64> {
         AMQPValue::Timestamp(n) => i64::try_from(n).ok()?,
         _ => return None,
     })
-}
-
-/// Binary is percent-encoded, so that different ids stay different.
-fn bytes_as_text(bytes: &[u8]) -> String {
-    let encoded = |_| percent_encoding::percent_encode(bytes, percent_encoding::CONTROLS).to_string();
-    str::from_utf8(bytes).map_or_else(encoded, str::to_owned)
 }
 
 fn value(value: &AMQPValue) -> Option<Value> {

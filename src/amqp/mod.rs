@@ -4,7 +4,7 @@ use std::cell::{Cell, OnceCell};
 use std::sync::Arc;
 use std::time::Duration;
 
-use lapin::{Connection, ConnectionProperties, ErrorKind};
+use lapin::{Channel, Connection, ConnectionProperties, Consumer, ErrorKind};
 
 use crate::core::text::describe;
 use crate::tls::{self, Trust};
@@ -17,12 +17,14 @@ mod url;
 pub use url::BrokerUrl;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
 
 pub const ACCESS_REFUSED: u16 = 403;
 pub const NOT_FOUND: u16 = 404;
 pub const PRECONDITION_FAILED: u16 = 406;
 const NOT_ALLOWED: u16 = 530;
+
+/// For quorum queues. RabbitMQ 4 defaults to 20, and every crash or look counts against a message.
+pub const DELIVERY_LIMIT: i32 = 1_000_000_000;
 
 #[derive(Clone, PartialEq)]
 pub struct Settings {
@@ -118,11 +120,8 @@ impl Broker {
         })
     }
 
-    /// The pause after so many failures in a row: short at first, and spread so that copies
-    /// do not all return at once.
     pub fn pause(&self, failures: u32) -> Duration {
-        let pause = FIRST_PAUSE.saturating_mul(2u32.saturating_pow(failures)).min(self.settings.retry_delay);
-        pause.mul_f64(0.75 + fastrand::f64() / 4.0)
+        crate::net::backoff(failures, self.settings.retry_delay)
     }
 
     async fn connect_to(&self, url: &BrokerUrl, role: &str) -> lapin::Result<Connection> {
@@ -144,4 +143,22 @@ impl Broker {
 /// Closes politely, but does not wait on a broker that has stopped reading.
 pub async fn close(connection: &Connection) {
     let _ = tokio::time::timeout(Duration::from_secs(2), connection.close(200, "OK".into())).await;
+}
+
+pub async fn consume(channel: &Channel, queue: &str, prefetch: u16) -> lapin::Result<Consumer> {
+    channel.basic_qos(prefetch, Default::default()).await?;
+    channel.basic_consume(queue.into(), "".into(), Default::default(), Default::default()).await
+}
+
+/// Closes a channel without losing its last acknowledgements. The broker holds them back
+/// while a quorum queue is busy, and forgets them on closing; a consumer that comes and goes
+/// is a round trip through that queue.
+pub async fn close_channel(channel: &Channel, queue: &str) -> lapin::Result<()> {
+    let passer_by = consume(channel, queue, 1).await?;
+    channel.basic_cancel(passer_by.tag(), Default::default()).await?;
+    channel.close(200, "OK".into()).await
+}
+
+pub fn cancelled() -> Error {
+    Error::passing("The broker cancelled the consumer", "its queue may have been deleted")
 }

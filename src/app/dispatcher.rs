@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures_util::FutureExt;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::task::JoinSet;
 
@@ -12,12 +13,15 @@ use crate::clock;
 use crate::config::Config;
 use crate::core::answer::Answer;
 use crate::core::event::{Event, Observer};
-use crate::core::job::{Job, Reason};
+use crate::core::job::{Job, Progress, Reason};
+use crate::core::message::Message;
 use crate::core::scheduler::{Action, Attempt, Held, Scheduler};
-use crate::core::store::{DeadLetter, Fate, Intake, Receipt, Stored};
+use crate::core::store::{Admit, DeadLetter, Entry, Fate, Intake, Receipt, State, Stored};
 use crate::core::time::Now;
 use crate::egress::Egress;
 use crate::ingress::envelope;
+use crate::ingress::gate::Ticket;
+use crate::ingress::reading::{self, Arrival, Reading};
 
 const MAX_BATCH: usize = 256;
 
@@ -27,16 +31,23 @@ pub struct Dispatcher {
     egress: Rc<Egress>,
     observer: Arc<dyn Observer>,
     attempts: JoinSet<(Attempt, Answer, Duration)>,
+    readings: Vec<Reading>,
+    store: Rc<dyn Admit>,
+    /// Jobs that are settled once what they gave rise to is stored.
+    handovers: JoinSet<()>,
 }
 
 impl Dispatcher {
-    pub fn new(config: &Config, observer: Arc<dyn Observer>) -> Self {
+    pub fn new(config: &Config, store: Rc<dyn Admit>, observer: Arc<dyn Observer>) -> Self {
         Self {
             scheduler: Scheduler::new(config.scheduler.clone(), fastrand::u64(..)),
             envelope: config.envelope.clone(),
             egress: Rc::new(Egress::new(&config.egress)),
             observer,
             attempts: JoinSet::new(),
+            readings: Vec::new(),
+            store,
+            handovers: JoinSet::new(),
         }
     }
 
@@ -60,6 +71,7 @@ impl Dispatcher {
                 },
                 1.. = intake.recv_many(&mut batch, MAX_BATCH) => {}
                 Some(ended) = self.attempts.join_next() => self.finish(pass_on_panic(ended), clock::now()),
+                Some(ended) = self.handovers.join_next() => pass_on_panic(ended),
                 () = &mut timer, if alarm.is_some() => alarm = None,
             }
             let now = clock::now();
@@ -85,6 +97,7 @@ impl Dispatcher {
     fn reconfigure(&mut self, config: Config) {
         self.scheduler.reconfigure(config.scheduler);
         self.envelope = config.envelope;
+        self.readings = config.sources.into_iter().map(|source| source.reading).collect();
         // Always anew, since the system's roots may have changed too.
         self.egress = Rc::new(Egress::new(&config.egress));
     }
@@ -95,6 +108,9 @@ impl Dispatcher {
             Intake::Message(_) => return,
             Intake::Lapse => return self.scheduler.retain(|receipt| receipt.is_live()),
         };
+        if let Some(arrival) = Arrival::from_raw(&message).filter(|_| flaw.is_none()) {
+            return self.read_again(&message, arrival, receipt, now);
+        }
         let (id, error) = match (envelope::read(&message, &self.envelope, now.time), flaw) {
             (Ok(job), None) => {
                 return self.scheduler.accept(Box::new(Held { job: Job { progress, ..job }, receipt }), now);
@@ -109,6 +125,30 @@ impl Dispatcher {
             error,
         };
         self.settle(id.as_str(), receipt, Fate::Dead(letter));
+    }
+
+    /// For a replayed message that its source made no job of. The config may have changed since.
+    fn read_again(&mut self, message: &Message, arrival: Arrival, receipt: Box<dyn Receipt>, now: Now) {
+        let source = message.provenance.as_ref().map_or("", |provenance| &provenance.source);
+        let letter = match self.readings.iter().find(|reading| reading.source == source) {
+            None => DeadLetter {
+                id: reading::id_of(message).to_owned(),
+                reason: Reason::Unrouted,
+                attempts: 0,
+                error: format!("There is no source \"{source}\" to read this message"),
+            },
+            Some(reading) => match reading.read(arrival, now.time) {
+                Err(refusal) => refusal.letter,
+                Ok(jobs) => {
+                    let state = State::Job(Progress { replayed: true, ..Progress::default() });
+                    let entries = jobs.into_iter().map(|message| Entry { message, state: state.clone() });
+                    let ticket = Ticket::new(&self.store, entries.collect(), None);
+                    self.handovers.spawn_local(ticket.stored().map(|()| receipt.settle(Fate::Delivered)));
+                    return;
+                }
+            },
+        };
+        self.settle(&letter.id.clone(), receipt, Fate::Dead(letter));
     }
 
     fn act(&mut self, now: Now) {

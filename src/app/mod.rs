@@ -1,28 +1,19 @@
-//! The running service: wiring, signals, reload and shutdown.
+//! The running service: start, signals and shutdown.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures_util::FutureExt;
-use futures_util::future::{LocalBoxFuture, OptionFuture};
-use tokio::sync::{mpsc, watch};
-use tokio::task::JoinSet;
-
-use crate::amqp;
 use crate::config::{Config, Mistakes};
-use crate::core::store::Intake;
 use crate::observe::log::{self, Log};
-use crate::store::rabbit::{Opened, RabbitStore};
+use crate::store::{self, Store};
 
 mod dispatcher;
+mod service;
 mod signals;
+mod sources;
 
-use dispatcher::Dispatcher;
+pub use service::Service;
 use signals::{Signal, Signals};
-
-/// How long the broker gets to take the last results, once no request is under way.
-const LAST_WORDS: Duration = Duration::from_secs(10);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -31,42 +22,85 @@ pub enum Error {
     #[error(transparent)]
     Log(#[from] log::OpenError),
     #[error(transparent)]
-    Broker(#[from] amqp::Error),
+    Store(#[from] store::Error),
+    #[error(transparent)]
+    Bind(#[from] sources::BindError),
     #[error("Could not start: {0}")]
     Start(#[from] std::io::Error),
+    #[error("Stopped: a signal came first")]
+    Stopped,
 }
 
 pub async fn run(path: Option<&Path>, debug: bool, queues_only: bool) -> Result<(), Error> {
     let signals = Signals::listen()?;
     let config = Config::load(path)?;
     let log = Log::start(log::Files::open(&config.log)?, debug)?;
-    announce(&config);
+    announce(&config, path);
     let ended = if queues_only {
-        create_queues(&config, signals).await
+        create_queues(config, signals).await
     } else {
-        raise_file_limit();
-        Service::run(path.map(Path::to_owned), config, &log, signals).await
+        serve(path, config, &log, signals).await
     };
-    if let Err(error) = &ended {
+    if let Err(Error::Store(store::Error::Rabbit(error))) = &ended {
         tracing::error!("Error detected while creating/verifying queues: {error}");
         tracing::error!("Initial RabbitMQ queue verification failed, exiting program.");
     }
     log.flush();
-    Ok(ended?)
+    ended
 }
 
-async fn create_queues(config: &Config, mut signals: Signals) -> Result<(), amqp::Error> {
-    let store = RabbitStore::new(config.store.clone());
+async fn create_queues(config: Config, mut signals: Signals) -> Result<(), Error> {
+    let store = Store::new(config.store);
     tokio::select! {
-        created = store.create_queues() => created?,
-        () = signals.stop() => return Err(amqp::Error::passing("Stopped", "a signal came first")),
+        created = store.create() => created?,
+        () = signals.stop() => return Err(Error::Stopped),
     }
     tracing::info!("\"Queues Only\" option selected, exiting program.");
     Ok(())
 }
 
-fn announce(config: &Config) {
-    tracing::info!("Configuration file loaded");
+async fn serve(
+    path: Option<&Path>,
+    config: Config,
+    log: &Arc<Log>,
+    mut signals: Signals,
+) -> Result<(), Error> {
+    raise_file_limit();
+    let mut log_settings = config.log.clone();
+    let mut service = Service::start(config, log.clone()).await?;
+    if let (None, Some(api)) = (path, service.url_of(crate::core::message::API_SOURCE)) {
+        tracing::info!("To try it, run `harepost sink` in another terminal, and paste this into a third:");
+        tracing::info!(
+            "curl {api}/api/v1/jobs -d '{{\"url\": \"http://127.0.0.1:8000/hook\", \"body\": \"hello\"}}'"
+        );
+    }
+    loop {
+        let signal = tokio::select! {
+            signal = signals.next() => signal,
+            error = service.watch() => return Err(error),
+        };
+        match signal {
+            Signal::Stop => break,
+            Signal::Reload => match reload(path, log, &mut service) {
+                Ok(settings) => log_settings = settings,
+                Err(error) => keep_old_config(&error),
+            },
+            Signal::ReopenLogs => reopen_logs(log, &log_settings),
+        }
+    }
+    tracing::info!("Graceful shutdown requested");
+    tokio::select! {
+        () = service.stop() => {}
+        () = signals.stop() => tracing::info!("Second signal received, exiting; unfinished jobs will be delivered again"),
+    }
+    Ok(())
+}
+
+fn announce(config: &Config, path: Option<&Path>) {
+    match path {
+        Some(_) => tracing::info!("Configuration file loaded"),
+        None => tracing::info!("No config file was given, so the defaults apply"),
+    }
     tracing::debug!("Config settings:");
     config.shown.lines().filter(|line| !line.is_empty()).for_each(|line| tracing::debug!("  {line}"));
 }
@@ -80,123 +114,27 @@ fn raise_file_limit() {
     }
 }
 
-struct Service<'a> {
-    path: Option<PathBuf>,
-    log: &'a Log,
-    log_settings: log::Settings,
-    intake: mpsc::UnboundedSender<Intake>,
-    /// The dispatcher finishes once this is dropped.
-    reconfigure: mpsc::UnboundedSender<Config>,
-    /// The settings of the store in use. It stops once the sender is dropped.
-    current: Option<(crate::store::rabbit::Settings, watch::Sender<()>)>,
-    /// A config that takes over once its store is open. Until then the current one goes on.
-    opening: Option<LocalBoxFuture<'static, Result<(Config, Opened), amqp::Error>>>,
-    /// The current store, and earlier ones that still have attempts under way.
-    stores: JoinSet<()>,
+fn reload(path: Option<&Path>, log: &Log, service: &mut Service) -> Result<log::Settings, Error> {
+    tracing::info!("Graceful restart requested");
+    let config = Config::load(path)?;
+    let (files, sockets, settings) =
+        (log::Files::open(&config.log)?, service.bind(&config)?, config.log.clone());
+    tracing::info!("Restarting...");
+    log.switch_to(files);
+    announce(&config, path);
+    service.adopt(config, sockets);
+    Ok(settings)
 }
 
-impl Service<'_> {
-    async fn run(
-        path: Option<PathBuf>,
-        config: Config,
-        log: &Arc<Log>,
-        mut signals: Signals,
-    ) -> Result<(), amqp::Error> {
-        let (intake, jobs) = mpsc::unbounded_channel();
-        let (reconfigure, configs) = mpsc::unbounded_channel();
-        let mut dispatcher =
-            tokio::task::spawn_local(Dispatcher::new(&config, log.clone()).run(jobs, configs));
-        let log_settings = config.log.clone();
-        let mut service = Service {
-            path,
-            log,
-            log_settings,
-            intake,
-            reconfigure,
-            current: None,
-            opening: None,
-            stores: JoinSet::new(),
-        };
-        service.adopt(config);
-        loop {
-            tokio::select! {
-                signal = signals.next() => match signal {
-                    Signal::Stop => break,
-                    Signal::Reload => service.reload(),
-                    Signal::ReopenLogs => service.reopen_logs(),
-                },
-                Some(opened) = OptionFuture::from(service.opening.as_mut()) => service.take_over(opened)?,
-                Some(ended) = service.stores.join_next() => pass_on_panic(ended),
-                ended = &mut dispatcher => pass_on_panic(ended),
-            }
+fn reopen_logs(log: &Log, settings: &log::Settings) {
+    tracing::info!("Reopen of log files requested");
+    match log::Files::open(settings) {
+        Ok(files) => {
+            log.switch_to(files);
+            tracing::info!("Log file reopen completed");
+            tracing::info!("Error file reopen completed");
         }
-
-        tracing::info!("Graceful shutdown requested");
-        let Service { stores, .. } = { service };
-        let finish = async {
-            pass_on_panic(dispatcher.await);
-            tokio::time::timeout(LAST_WORDS, stores.join_all()).await
-        };
-        tokio::select! {
-            finished = finish => match finished {
-                Ok(_) => tracing::info!("Graceful shutdown completed."),
-                Err(_) => tracing::error!("The broker did not take the last results; those jobs will be delivered again"),
-            },
-            () = signals.stop() => tracing::info!("Second signal received, exiting; unfinished jobs will be delivered again"),
-        }
-        Ok(())
-    }
-
-    fn reload(&mut self) {
-        tracing::info!("Graceful restart requested");
-        let loaded = Config::load(self.path.as_deref()).map_err(Error::from);
-        match loaded.and_then(|config| Ok((log::Files::open(&config.log)?, config))) {
-            Ok((files, config)) => {
-                tracing::info!("Restarting...");
-                self.log.switch_to(files);
-                self.log_settings = config.log.clone();
-                announce(&config);
-                self.adopt(config);
-            }
-            Err(error) => keep_old_config(&error),
-        }
-    }
-
-    fn adopt(&mut self, config: Config) {
-        if self.current.as_ref().is_some_and(|(settings, _)| *settings == config.store) {
-            self.opening = None;
-            let _ = self.reconfigure.send(config);
-        } else {
-            let opening = RabbitStore::new(config.store.clone()).open();
-            self.opening = Some(async { Ok((config, opening.await?)) }.boxed_local());
-        }
-    }
-
-    fn take_over(&mut self, opened: Result<(Config, Opened), amqp::Error>) -> Result<(), amqp::Error> {
-        self.opening = None;
-        match opened {
-            Ok((config, opened)) => {
-                let (stop, stopped) = watch::channel(());
-                self.current = Some((config.store.clone(), stop));
-                let _ = self.reconfigure.send(config);
-                self.stores.spawn_local(opened.serve(self.intake.clone(), stopped));
-            }
-            Err(error) if self.current.is_some() => keep_old_config(&error.into()),
-            Err(error) => return Err(error),
-        }
-        Ok(())
-    }
-
-    fn reopen_logs(&self) {
-        tracing::info!("Reopen of log files requested");
-        match log::Files::open(&self.log_settings) {
-            Ok(files) => {
-                self.log.switch_to(files);
-                tracing::info!("Log file reopen completed");
-                tracing::info!("Error file reopen completed");
-            }
-            Err(error) => tracing::error!("Error encountered during log file reopen - {error}"),
-        }
+        Err(error) => tracing::error!("Error encountered during log file reopen - {error}"),
     }
 }
 

@@ -1,23 +1,20 @@
 //! `harepost dead`.
 
 use std::io::{self, Write};
-use std::time::{Duration, Instant};
 
 use clap::{Args, Subcommand};
 use serde_json::json;
 
-use super::{Instance, Outcome};
+use super::{Instance, Outcome, Progress};
 use crate::clock;
 use crate::core::destination::HostPattern;
 use crate::core::job::Reason;
 use crate::core::time::{Time, parse_duration, ticks};
-use crate::store::rabbit::{DeadLetters, RabbitStore};
+use crate::store::{DeadLetters, Store};
 
 mod view;
 
 use view::View;
-
-const PROGRESS_EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Subcommand)]
 pub enum Dead {
@@ -93,10 +90,10 @@ impl Dead {
             return Err("Choose dead letters by id, --host, --reason or --since, or give --all.".into());
         }
         let config = choice.instance.load()?;
-        let store = RabbitStore::new(config.store);
+        let store = Store::new(config.store);
         let mut letters = store.dead_letters().await?;
         let mut missing = choice.ids.clone();
-        let (total, mut chosen, mut reported) = (letters.unread(), 0, Instant::now());
+        let (total, mut chosen, mut progress) = (letters.unread(), 0, Progress::start());
         loop {
             let page = letters.next_page().await?;
             if page.is_empty() {
@@ -108,9 +105,8 @@ impl Dead {
             let count = views.len();
             self.apply(views, chosen, &mut letters).await?;
             chosen += count;
-            if matches!(self, Self::Replay(_) | Self::Purge(_)) && reported.elapsed() >= PROGRESS_EVERY {
-                reported = Instant::now();
-                let _ = writeln!(io::stderr(), "{chosen} done, {} of {total} read", total - letters.unread());
+            if matches!(self, Self::Replay(_) | Self::Purge(_)) {
+                progress.report(format_args!("{chosen} done, {} of {total} read", total - letters.unread()));
             }
         }
         letters.close().await?;

@@ -5,24 +5,30 @@ use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Instant;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use crate::app;
 use crate::config::Config;
 use crate::core::text::describe;
-use crate::store::rabbit::{Deletion, RabbitStore};
 
+mod call;
 mod dead;
+mod demo;
 mod send;
 mod sink;
+mod stores;
 
-type Outcome = Result<(), Box<dyn Error>>;
+type Failure = Box<dyn Error>;
+type Outcome = Result<(), Failure>;
 
 const EXAMPLES: &str = "\
 Examples:
-  harepost harepost.conf
-  harepost send --config harepost.conf --url http://127.0.0.1:8000/hook --body hello
+  harepost demo                   see the whole job in ten seconds
+  harepost                        run with no broker: HTTP on 8670, AMQP 1.0 on 8672, MQTT on 8683
+  harepost harepost.conf          run as the config says
+  harepost send --url http://127.0.0.1:8000/hook --body hello
   harepost dead list --config harepost.conf
 
 Signals:
@@ -30,7 +36,7 @@ Signals:
   HUP              reload the config
   USR1             reopen the log files";
 
-/// Delivers webhooks reliably, from a RabbitMQ queue.
+/// Delivers webhooks reliably, from RabbitMQ, MQTT, AMQP 1.0 and HTTP.
 #[derive(Parser)]
 #[command(version, args_conflicts_with_subcommands = true, after_help = EXAMPLES)]
 struct Cli {
@@ -40,7 +46,7 @@ struct Cli {
     /// Create or verify the queues, then exit
     #[arg(long)]
     queues_only: bool,
-    /// A file, or a folder of *.conf files
+    /// A file, or a folder of *.conf files. Default: the embedded store and three loopback listeners
     config: Option<PathBuf>,
     #[command(subcommand)]
     command: Option<Command>,
@@ -63,6 +69,26 @@ enum Command {
     Queues(Queues),
     /// Run a receiver to try things with
     Sink(sink::Sink),
+    /// Show the whole job, offline, in about ten seconds
+    Demo,
+    /// Move an embedded store's jobs and dead letters to RabbitMQ
+    Migrate {
+        /// A config with no RabbitmqURL
+        from_config: PathBuf,
+        /// A config with one
+        to_config: PathBuf,
+    },
+    /// Ask a running instance whether it is alive, for a container's health check
+    Health {
+        /// Also whether its store works
+        #[arg(long)]
+        ready: bool,
+        /// The instance's config file or folder
+        #[arg(long)]
+        config: Option<PathBuf>,
+    },
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Subcommand)]
@@ -80,7 +106,7 @@ enum Queues {
 /// The options of every command that works on an instance.
 #[derive(Args)]
 struct Instance {
-    /// The instance's config file or folder
+    /// The instance's config file or folder. Default: the instance that runs without one
     #[arg(long)]
     config: Option<PathBuf>,
     /// Print JSON
@@ -139,21 +165,43 @@ impl Cli {
             Some(Command::Dead(dead)) => dead.run().await,
             Some(Command::Sink(sink)) => sink.run().await,
             Some(Command::Queues(Queues::Delete { force, config })) => {
-                delete_queues(Config::load(Some(&config))?, force).await
+                stores::delete_queues(Config::load(Some(&config))?, force).await
+            }
+            Some(Command::Migrate { from_config, to_config }) => {
+                stores::migrate(Config::load(Some(&from_config))?, Config::load(Some(&to_config))?).await
+            }
+            Some(Command::Demo) => demo::run().await,
+            Some(Command::Health { ready, config }) => health(config, ready).await,
+            Some(Command::Completions { shell }) => {
+                // The generator panics if it cannot write.
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "harepost", &mut script);
+                Ok(io::stdout().write_all(&script)?)
             }
         }
     }
 }
 
-async fn delete_queues(config: Config, force: bool) -> Outcome {
-    match RabbitStore::new(config.store).delete_queues(force).await? {
-        Deletion::Done(names) if names.is_empty() => {
-            Ok(writeln!(io::stdout(), "There were no queues to delete.")?)
-        }
-        Deletion::Done(names) => Ok(writeln!(io::stdout(), "Deleted {}.", names.join(", "))?),
-        Deletion::Refused(reasons) => {
-            Err(format!("Nothing was deleted: {}. Use --force to delete them anyway.", reasons.join("; "))
-                .into())
+async fn health(config: Option<PathBuf>, ready: bool) -> Outcome {
+    let api = call::Api::of(&Config::load(config.as_deref())?)?;
+    let (status, body) =
+        api.call(http::Method::GET, if ready { "/readyz" } else { "/healthz" }, String::new()).await?;
+    let body = String::from_utf8_lossy(&body);
+    if status.is_success() { Ok(write!(io::stdout(), "{body}")?) } else { Err(body.trim_end().into()) }
+}
+
+/// Tells a person, now and then, how far a long command has come.
+struct Progress(Instant);
+
+impl Progress {
+    fn start() -> Self {
+        Self(Instant::now())
+    }
+
+    fn report(&mut self, text: std::fmt::Arguments) {
+        if self.0.elapsed().as_secs() >= 1 {
+            self.0 = Instant::now();
+            let _ = writeln!(io::stderr(), "{text}");
         }
     }
 }

@@ -9,8 +9,9 @@ use serde_json::{Value as Json, json};
 use super::{Instance, Outcome, duration};
 use crate::clock;
 use crate::core::message::{Field, Message, Value};
+use crate::core::store::Entry;
 use crate::ingress::envelope;
-use crate::store::rabbit::RabbitStore;
+use crate::store::Store;
 
 #[derive(Args)]
 pub struct Send {
@@ -47,7 +48,7 @@ impl Send {
         let message = self.message(&id);
         envelope::read(&message, &config.envelope, clock::time())
             .map_err(|invalid| format!("Not sent: {invalid}"))?;
-        RabbitStore::new(config.store).admit(&message).await?;
+        Store::new(config.store).admit(Entry::job(message)).await?;
         let line = if self.instance.json { json!({"message_id": id}).to_string() } else { id };
         Ok(writeln!(io::stdout(), "{line}")?)
     }

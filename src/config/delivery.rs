@@ -7,6 +7,7 @@ use http::Method;
 use super::kinds::{self, Kind};
 use super::reader::{Reader, Section};
 use super::trust;
+use crate::core::address::{Policy, Rules};
 use crate::core::destination::{Destination, Destinations, HostPattern};
 use crate::core::retry::Retry;
 use crate::core::scheduler;
@@ -38,6 +39,8 @@ pub fn read(
     let usual = if classic { window } else { scheduler::Settings::default().concurrency };
     let concurrency = section.or("Concurrency", kinds::LIMIT, usual);
     let trust = trust::roots(&mut section);
+    let main = super::listeners::allow(&mut section, Rules::anywhere());
+    let policy = Policy { main, deny: Rules::joined(section.all("Deny", kinds::RULES)), ..Policy::default() };
     drop(section);
 
     // Showing the section would end the classic preset for whoever saves the output.
@@ -65,7 +68,7 @@ pub fn read(
             destinations,
         },
         // Go's client, which rabbitmq-worker uses, never sends loopback through a proxy.
-        egress::Settings { trust, max_idle: concurrency.clamp(256, 4096), proxy_loopback: !classic },
+        egress::Settings { trust, max_idle: concurrency.clamp(256, 4096), proxy_loopback: !classic, policy },
         default_method,
     )
 }

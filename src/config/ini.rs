@@ -2,6 +2,13 @@
 
 use super::{Mistake, Place};
 
+/// Keys whose values are full of `#`, `;` and `\`: wildcards, patterns, passwords. rabbitmq-worker
+/// has none of them. In these a comment must follow a space, and an unknown escape stays as it is.
+const FREE_TEXT: [&str; 10] =
+    ["Address", "ClientId", "Filter", "Header", "Key", "Match", "MatchRegex", "Token", "Topic", "User"];
+/// Those of them in which even a `#` at the very start is a wildcard.
+const WILDCARDS: [&str; 3] = ["Key", "Match", "Topic"];
+
 #[derive(Default)]
 pub struct Document {
     pub blocks: Vec<Block>,
@@ -95,22 +102,29 @@ fn entry<'a>(line: &'a str, more: &mut impl Iterator<Item = &'a str>) -> Result<
         .strip_prefix('=')
         .filter(|_| !key.is_empty())
         .ok_or("expected Key = value, a [Section] or a # comment")?;
-    let value = value(rest, more).map_err(|problem| format!("the value of {key} {problem}"))?;
+    let value = value(key, rest, more).map_err(|problem| format!("the value of {key} {problem}"))?;
     Ok((key.to_owned(), value))
 }
 
-fn value<'a>(text: &'a str, more: &mut impl Iterator<Item = &'a str>) -> Result<String, &'static str> {
-    let mut chars = text.trim_start().chars();
+fn value<'a>(
+    key: &str,
+    text: &'a str,
+    more: &mut impl Iterator<Item = &'a str>,
+) -> Result<String, &'static str> {
+    let is_among = |keys: &[&str]| keys.iter().any(|known| known.eq_ignore_ascii_case(key));
+    let (is_free, mut chars) = (is_among(&FREE_TEXT), text.trim_start().chars());
     // `kept` leaves out white space at the end, unless it was quoted.
     let (mut value, mut kept, mut quoted) = (String::new(), 0, false);
     while let Some(c) = chars.next() {
         match c {
             '"' => quoted = !quoted,
-            '#' | ';' if !quoted => break,
+            '#' if value.is_empty() && is_among(&WILDCARDS) => value.push(c),
+            '#' | ';' if !quoted && (!is_free || value.is_empty() || kept < value.len()) => break,
             '\\' => match chars.next() {
                 Some('n') => value.push('\n'),
                 Some('t') => value.push('\t'),
                 Some(c @ ('"' | '\\')) => value.push(c),
+                Some(c) if is_free => value.extend(['\\', c]),
                 Some(_) => return Err("has an unknown escape; write a backslash as \\\\"),
                 None => chars = more.next().unwrap_or("").chars(),
             },

@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use http::Method;
 
+use crate::core::address::Rules;
 use crate::core::destination::Rate;
 use crate::core::job::parse_method;
 use crate::core::time::{MAX_DELAY, parse_duration};
@@ -71,6 +72,17 @@ pub const SIZE: Kind<usize> = Kind::new(
     |&size| if size % (1 << 20) == 0 { format!("{}MiB", size >> 20) } else { size.to_string() },
 );
 
+pub const TEXT: Kind<String> = Kind::displayed(|text| Ok(text.to_owned()));
+pub const FLAG: Kind<bool> = Kind::displayed(|text| {
+    let words = [["true", "false"], ["yes", "no"], ["on", "off"], ["1", "0"]];
+    expect(words.into_iter().find_map(|words| either(text, words).ok()), "true or false", text)
+});
+
+pub const RULES: Kind<Rules> = Kind::displayed(|text| {
+    Rules::parse(text)
+        .map_err(|item| format!("must list public, private, loopback, networks or hosts, not \"{item}\""))
+});
+
 pub const METHOD: Kind<Method> =
     Kind::displayed(|text| expect(parse_method(text), "an HTTP method such as POST", text));
 
@@ -109,6 +121,16 @@ pub const LOG_PATH: Kind<PathBuf> = Kind::new(
 pub fn either(text: &str, [yes, no]: [&str; 2]) -> Result<bool, String> {
     let known = text.eq_ignore_ascii_case(yes) || text.eq_ignore_ascii_case(no);
     expect(known.then(|| text.eq_ignore_ascii_case(yes)), &format!("{yes} or {no}"), text)
+}
+
+/// Reads one of several words.
+pub fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
+    let chosen = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(text)).map(|&(_, value)| value);
+    expect(chosen, &format!("one of {}", join(choices.iter().map(|(word, _)| word.to_string()))), text)
+}
+
+pub fn word_for<T: PartialEq>(value: &T, choices: &[(&str, T)]) -> String {
+    choices.iter().find(|(_, choice)| choice == value).map(|(word, _)| word.to_string()).unwrap_or_default()
 }
 
 pub fn duration(text: &str, max_secs: u64, max_shown: &str) -> Result<Duration, String> {

@@ -7,24 +7,31 @@ use crate::core::scheduler;
 use crate::egress;
 use crate::ingress::envelope;
 use crate::observe::log;
-use crate::store::rabbit;
 
 mod decode;
 mod delivery;
 mod files;
 mod ini;
 mod kinds;
+mod listeners;
 mod reader;
+mod sources;
 mod store;
+mod subscriptions;
 #[cfg(test)]
 mod tests;
 mod trust;
 
 use ini::Document;
 use reader::Reader;
+pub use sources::{Source, Transport};
+
+/// What is read when no config is given.
+const NO_CONFIG: &str = include_str!("no_config.conf");
 
 pub struct Config {
-    pub store: rabbit::Settings,
+    pub store: crate::store::Settings,
+    pub sources: Vec<Source>,
     pub envelope: envelope::Settings,
     pub scheduler: scheduler::Settings,
     pub egress: egress::Settings,
@@ -60,25 +67,36 @@ impl Config {
         };
         let variables = std::env::vars_os().filter_map(text).collect();
         let mut document = Document::default();
-        let source = path.map_or("no config file".into(), |path| path.display().to_string());
-        if let Some(path) = path {
-            files::read(path, &mut document).map_err(|mistake| Mistakes(vec![mistake]))?;
+        let source = path.map_or("the default config".into(), |path| path.display().to_string());
+        match path {
+            Some(path) => files::read(path, &mut document).map_err(|mistake| Mistakes(vec![mistake]))?,
+            None => document.add(&source, NO_CONFIG),
         }
         Self::build(document, &variables, source)
     }
 
+    /// From the text alone, with no variables.
+    pub fn parse(source: &str, text: &str) -> Result<Self, Mistakes> {
+        let mut document = Document::default();
+        document.add(source, text);
+        Self::build(document, &Variables::new(), source.into())
+    }
+
     fn build(document: Document, variables: &Variables, source: String) -> Result<Self, Mistakes> {
         let reader = Reader::new(document, variables, Place { source, line: None });
-        let (mut store, wait_delay) = store::read(&reader);
+        let (mut rabbit, wait_delay) = store::read(&reader);
 
         let mut section = reader.section("Message");
         let default_ttl =
             section.or("DefaultTTL", kinds::DURATION, scheduler::Settings::default().default_ttl);
         let max_size = section.or("MaxSize", kinds::SIZE, 8 << 20);
-        store.keep_dead = section.or("KeepDead", kinds::KEEP, store.keep_dead);
+        rabbit.keep_dead = section.or("KeepDead", kinds::KEEP, rabbit.keep_dead);
         drop(section);
 
-        let (scheduler, egress, default_method) = delivery::read(&reader, &store, wait_delay, default_ttl);
+        let (scheduler, mut egress, default_method) =
+            delivery::read(&reader, &rabbit, wait_delay, default_ttl);
+        let envelope = envelope::Settings { default_method, max_size };
+        let sources = sources::read(&reader, &rabbit, &envelope, &mut egress.policy);
 
         let mut section = reader.section("Log");
         let log = log::Settings {
@@ -87,8 +105,8 @@ impl Config {
         };
         drop(section);
 
-        let envelope = envelope::Settings { default_method, max_size };
-        Ok(Self { store, envelope, scheduler, egress, log, shown: reader.finish()? })
+        let store = store::choose(&reader, &rabbit);
+        Ok(Self { store, sources, envelope, scheduler, egress, log, shown: reader.finish()? })
     }
 }
 

@@ -50,8 +50,13 @@ impl<'a> Reader<'a> {
             || self.overrides(kind).next().is_some()
     }
 
-    pub fn section(&'a self, kind: &'static str) -> Section<'a> {
+    /// Makes a section known, for suggestions, without reading or showing it.
+    pub fn expect(&self, kind: &'static str) {
         self.state.borrow_mut().sections.push((kind, false));
+    }
+
+    pub fn section(&'a self, kind: &'static str) -> Section<'a> {
+        self.expect(kind);
         let mut section = self.open(kind, None);
         section.unread.extend(self.overrides(kind));
         section
@@ -64,17 +69,33 @@ impl<'a> Reader<'a> {
         mut read: impl FnMut(&str, &mut Section) -> Option<T>,
     ) -> Vec<T> {
         self.state.borrow_mut().sections.push((kind, true));
-        let next_name = || {
-            let state = self.state.borrow();
-            state
+        let written = self
+            .state
+            .borrow()
+            .unread
+            .iter()
+            .filter(|block| block.section.eq_ignore_ascii_case(kind))
+            .filter_map(|block| block.name.clone())
+            .collect::<Vec<_>>();
+        let overrides: Vec<_> = self.named_overrides(kind, &written).collect();
+        let mut names = Vec::new();
+        for name in written.iter().chain(overrides.iter().map(|(name, _)| name)) {
+            if !names.contains(&name) {
+                names.push(name);
+            }
+        }
+        let read_one = |name: &String| {
+            let mut section = self.open(kind, Some(name));
+            section
                 .unread
-                .iter()
-                .filter(|block| block.section.eq_ignore_ascii_case(kind))
-                .find_map(|block| block.name.clone())
+                .extend(overrides.iter().filter(|(of, _)| of == name).map(|(_, entry)| entry.clone()));
+            read(name, &mut section)
         };
-        std::iter::from_fn(next_name)
-            .filter_map(|name| read(&name, &mut self.open(kind, Some(&name))))
-            .collect()
+        names.into_iter().filter_map(read_one).collect()
+    }
+
+    pub fn has_mistakes(&self) -> bool {
+        !self.state.borrow().mistakes.is_empty()
     }
 
     pub fn note(&self, text: &str) {
@@ -98,8 +119,8 @@ impl<'a> Reader<'a> {
         }
         for (kind, Entry { key, place, .. }) in unknown {
             let hint = match keys.iter().find(|(_, known)| known.eq_ignore_ascii_case(&key)) {
-                Some((home, _)) => format!("it belongs in [{home}]"),
-                None => suggest(
+                Some((home, _)) if *home != kind => format!("it belongs in [{home}]"),
+                _ => suggest(
                     &key,
                     keys.iter().filter(|(home, _)| *home == kind).map(|(_, known)| known.as_str()),
                 ),
@@ -133,6 +154,26 @@ impl<'a> Reader<'a> {
             let entry = Entry { key: key.replace('_', ""), value: value.trim().to_owned(), place };
             section.eq_ignore_ascii_case(kind).then_some(entry)
         })
+    }
+
+    /// `HAREPOST_<KIND>_<NAME>_<KEY>`. A name stands for one that is written in any case, with
+    /// `_` for whatever a variable's name cannot hold. Any other makes a new section.
+    fn named_overrides(&self, kind: &str, written: &[String]) -> impl Iterator<Item = (String, Entry)> {
+        let spelled =
+            |name: &str| name.to_ascii_lowercase().replace(|c: char| !c.is_ascii_alphanumeric(), "_");
+        self.overrides(kind).filter_map(move |entry| {
+            let (name, key) =
+                entry.place.source.get(OVERRIDE_PREFIX.len() + kind.len() + 1..)?.rsplit_once('_')?;
+            let known = written.iter().find(|known| spelled(known) == spelled(name));
+            Some((
+                known.cloned().unwrap_or_else(|| name.to_ascii_lowercase()),
+                Entry { key: key.to_owned(), ..entry.clone() },
+            ))
+        })
+    }
+
+    pub fn variable(&self, name: &str) -> Option<&str> {
+        self.variables.get(name).map(String::as_str).filter(|value| !value.is_empty())
     }
 
     /// Replaces each `$(VAR)`. `$$(` stands for `$(` itself.
@@ -195,6 +236,18 @@ impl Section<'_> {
         self.read.iter().any(|(read, _)| *read == key)
     }
 
+    /// Refuses those of these keys that are given and have not been read.
+    pub fn refuse_unread(&mut self, keys: &[&'static str], problem: &str) {
+        for key in keys {
+            self.texts(key, false).iter().for_each(|(_, place)| self.refuse_at(place, key, problem));
+        }
+    }
+
+    /// Drops what is unread, once a mistake has made it meaningless.
+    pub fn abandon(&mut self) {
+        self.unread.clear();
+    }
+
     /// Reports a mistake at the key if it was given, else at the heading.
     pub fn refuse(&self, key: &str, problem: &str) {
         let place = self.read.iter().rfind(|(read, _)| *read == key).map_or(&self.place, |(_, place)| place);
@@ -206,7 +259,7 @@ impl Section<'_> {
         self.reader.state.borrow_mut().mistakes.push(mistake);
     }
 
-    fn show(&self, key: &str, value: &str) {
+    pub fn show(&self, key: &str, value: &str) {
         let _ = writeln!(self.reader.state.borrow_mut().shown, "{key} = {}", quote(value));
     }
 

@@ -1,5 +1,6 @@
-//! `[Connection]` and `[Queue]`.
+//! `[Connection]`, `[Queue]` and `[Store]`.
 
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::kinds::{self, Kind, expect};
@@ -7,9 +8,10 @@ use super::reader::Reader;
 use super::trust;
 use crate::amqp::{self, BrokerUrl};
 use crate::store::rabbit::{MAX_NAME, Settings};
+use crate::store::{self, embedded};
 use crate::tls::Trust;
 
-const URL: Kind<BrokerUrl> = Kind { secret: true, ..Kind::displayed(BrokerUrl::parse) };
+pub const URL: Kind<BrokerUrl> = Kind { secret: true, ..Kind::displayed(BrokerUrl::parse) };
 
 const HEARTBEAT: Kind<Duration> = Kind::new(
     |text| Ok(Duration::from_secs(kinds::duration(text, 3600, "an hour")?.as_secs().max(1))),
@@ -19,7 +21,7 @@ const HEARTBEAT: Kind<Duration> = Kind::new(
 const WAIT_DELAY: Kind<Duration> =
     Kind::new(|text| kinds::duration(text, 24 * 86_400, "24 days"), kinds::show_duration);
 
-const NAME: Kind<String> = Kind::displayed(|text| {
+pub const NAME: Kind<String> = Kind::displayed(|text| {
     let usable = text.len() <= MAX_NAME && !text.starts_with("amq.") && !text.contains(char::is_control);
     let what = format!("up to {MAX_NAME} bytes of text that does not begin with amq.");
     expect(usable.then(|| text.to_owned()), &what, text)
@@ -43,9 +45,7 @@ pub fn read(reader: &Reader) -> (Settings, Option<Duration>) {
         heartbeat: section.or("Heartbeat", HEARTBEAT, Duration::from_secs(10)),
         trust: Trust { identity: trust::identity(&mut section), ..trust::roots(&mut section) },
     };
-    if !section.gave("RabbitmqURL") {
-        section.refuse("RabbitmqURL", "is empty or missing; write it as amqp://user:password@host:5672/");
-    }
+    let has_broker = section.gave("RabbitmqURL");
     drop(section);
 
     let mut section = reader.section("Queue");
@@ -65,5 +65,35 @@ pub fn read(reader: &Reader) -> (Settings, Option<Duration>) {
     if classic && !section.gave("Name") {
         section.refuse("Name", "is empty or missing; a file that sets WaitDelay must name its queue");
     }
+    // Its publishers write to RabbitMQ, and would never be heard from.
+    if classic && !has_broker {
+        section
+            .refuse("WaitDelay", "needs RabbitmqURL in [Connection], as in amqp://user:password@host:5672/");
+    }
     (settings, wait_delay)
+}
+
+/// With no `RabbitmqURL`, the embedded store.
+pub fn choose(reader: &Reader, rabbit: &Settings) -> store::Settings {
+    const PATH: Kind<PathBuf> = Kind::new(|text| Ok(text.into()), |path| path.display().to_string());
+    let mut section = reader.section("Store");
+    if !rabbit.broker.urls.is_empty() {
+        section.get("Path", PATH);
+        return store::Settings::Rabbit(rabbit.clone());
+    }
+    let under_home = if cfg!(target_os = "macos") { "Library/Application Support" } else { ".local/share" };
+    let data = reader.variable("XDG_DATA_HOME").map(PathBuf::from);
+    let path = match data.or_else(|| Some(Path::new(reader.variable("HOME")?).join(under_home))) {
+        Some(data) => Some(section.or("Path", PATH, data.join("harepost"))),
+        None => section.get("Path", PATH),
+    };
+    if path.is_none() && !reader.has_mistakes() {
+        section.refuse("Path", "is needed, since there is no RabbitmqURL and HOME is not set");
+    }
+    let path = path.unwrap_or_default();
+    store::Settings::Embedded(embedded::Settings {
+        path,
+        window: rabbit.prefetch.into(),
+        keep_dead: rabbit.keep_dead,
+    })
 }

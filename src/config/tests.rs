@@ -3,6 +3,8 @@ use std::time::Duration;
 use proptest::prelude::*;
 
 use super::*;
+
+mod sources;
 use crate::core::destination::Destination;
 use crate::core::url::Url;
 
@@ -24,6 +26,11 @@ fn mistakes(text: &str) -> Vec<String> {
     with(text).err().expect("no mistake was found").to_string().lines().map(str::to_owned).collect()
 }
 
+fn rabbit(config: &Config) -> &crate::store::rabbit::Settings {
+    let crate::store::Settings::Rabbit(settings) = &config.store else { panic!("the store is embedded") };
+    settings
+}
+
 fn destination(config: &Config, url: &str) -> Destination {
     (*config.scheduler.destinations.of(&Url::parse(url).unwrap().origin)).clone()
 }
@@ -34,7 +41,7 @@ fn the_example_config_gives_the_defaults() {
     let bare = parse(b"[Connection]\nRabbitmqURL = amqp://guest:guest@localhost:5672/", &[]).unwrap();
     assert_eq!(example.shown, bare.shown);
     assert_eq!(bare.scheduler, scheduler::Settings::default());
-    assert!(bare.store.quorum);
+    assert!(rabbit(&bare).quorum);
 }
 
 #[test]
@@ -43,10 +50,10 @@ fn wait_delay_alone_selects_the_classic_preset() {
     let Destination { concurrency, break_after, retry, .. } = destination(&config, "http://h");
     assert_eq!((concurrency, config.scheduler.concurrency, break_after), (700, 700, 0));
     assert_eq!([1, 9].map(|failures| retry.delay(failures, 0.9)), [Duration::from_secs(30); 2]);
-    assert!(retry.also_retry.is_empty() && !config.store.quorum && !config.scheduler.set_aside);
+    assert!(retry.also_retry.is_empty() && !rabbit(&config).quorum && !config.scheduler.set_aside);
 
     let config = with("[Queue]\nWaitDelay = 30\n[Retry]").unwrap();
-    assert!(config.store.quorum && config.store.wait_delay.is_none());
+    assert!(rabbit(&config).quorum && rabbit(&config).wait_delay.is_none());
     assert_eq!(destination(&config, "http://h").retry.initial, Duration::from_secs(30));
 }
 
@@ -77,7 +84,7 @@ fn the_syntax_is_git_configs() {
         ("Name = first\nName =", "harepost"),
         ("Name = $$(A)$(not a name)", "$(A)$(not a name)"),
     ] {
-        assert_eq!(with(&format!("  [ qUeUe ] ; c\n\t{written}")).unwrap().store.name, name);
+        assert_eq!(rabbit(&with(&format!("  [ qUeUe ] ; c\n\t{written}")).unwrap()).name, name);
     }
 }
 
@@ -112,8 +119,8 @@ fn the_environment_fills_in_and_overrides() {
     let config =
         parse(format!("{CONNECTION}[Queue]\nName = q-$(STAGE)\nPrefetchCount = 5").as_bytes(), &variables)
             .unwrap();
-    assert_eq!((config.store.name.as_str(), config.store.prefetch), ("q-prod#1", u16::MAX));
-    let urls: Vec<_> = config.store.broker.urls.iter().map(ToString::to_string).collect();
+    assert_eq!((rabbit(&config).name.as_str(), rabbit(&config).prefetch), ("q-prod#1", u16::MAX));
+    let urls: Vec<_> = rabbit(&config).broker.urls.iter().map(ToString::to_string).collect();
     assert_eq!(urls, ["amqp://guest:***@a:5672/", "amqp://guest:***@b:5672/"]);
     let error = parse(CONNECTION.as_bytes(), &[("HAREPOST_HTTP_TIMEOUTS", "1")]).err().unwrap();
     assert_eq!(
@@ -135,7 +142,7 @@ fn a_folder_is_read_in_name_order_and_a_secret_can_be_a_file() {
         std::fs::write(folder.path().join(name), text).unwrap();
     }
     let config = Config::load(Some(folder.path())).unwrap();
-    assert_eq!(config.store.name, "b");
+    assert_eq!(rabbit(&config).name, "b");
     assert!(
         config.shown.contains("RabbitmqURL = amqp://from:***@file:5672/")
             && !config.shown.contains("hunter2")
@@ -174,7 +181,7 @@ proptest! {
 
     #[test]
     fn any_name_survives_quoting(name in "[^\\p{C}\u{fffd}]{1,30}|[ \"#;$()A\\\\]{1,8}") {
-        prop_assert_eq!(with(&format!("[Queue]\nName = {}", ini::quote(&name))).unwrap().store.name, name);
+        prop_assert_eq!(rabbit(&with(&format!("[Queue]\nName = {}", ini::quote(&name))).unwrap()).name.clone(), name);
     }
 
     #[test]

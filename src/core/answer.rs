@@ -13,6 +13,8 @@ pub enum Answer {
     Response(Response),
     /// No usable response: a time-out, a network or TLS error, a bad redirect.
     Failure(String),
+    /// The address rules forbid it.
+    Blocked(String),
 }
 
 #[derive(Clone, Debug)]
@@ -30,6 +32,7 @@ pub enum Verdict {
     Delivered,
     Rejected,
     Failed,
+    Blocked,
 }
 
 impl Answer {
@@ -41,6 +44,7 @@ impl Answer {
             {
                 Verdict::Rejected
             }
+            Self::Blocked(_) => Verdict::Blocked,
             _ => Verdict::Failed,
         }
     }
@@ -60,7 +64,7 @@ impl Answer {
 impl fmt::Display for Answer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Failure(cause) => f.write_str(cause),
+            Self::Failure(cause) | Self::Blocked(cause) => f.write_str(cause),
             Self::Response(Response { status, phrase, .. }) => {
                 f.write_str(status.as_str())?;
                 match phrase.as_deref().or(status.canonical_reason()) {

@@ -52,6 +52,13 @@ impl Breaker {
         true
     }
 
+    /// For an attempt that said nothing about the destination.
+    pub fn call_off(&mut self, probe: bool, now: Tick) {
+        if let (Self::Probing { pause }, true) = (&*self, probe) {
+            *self = Self::Open { until: now, pause: *pause };
+        }
+    }
+
     pub fn succeed(&mut self) {
         let limit = match *self {
             Self::Closed { limit, .. } => limit.saturating_add(1),

@@ -1,6 +1,7 @@
 //! The settings of each destination, and which of them an origin gets.
 
 use std::cmp::Reverse;
+use std::fmt;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -57,10 +58,28 @@ impl HostPattern {
             && glob_matches(&self.host, origin.host.to_string().trim_end_matches('.'))
     }
 
+    /// Whether it names just one host and port.
+    pub fn is_exact(&self) -> bool {
+        self.port.is_some() && !self.host.contains('*')
+    }
+
     /// An exact host beats a glob, a longer glob a shorter one, and then a port decides.
     fn specificity(&self) -> (bool, usize, bool) {
         let literal = self.host.bytes().filter(|&b| b != b'*').count();
         (literal == self.host.len(), literal, self.port.is_some())
+    }
+}
+
+impl From<&Origin> for HostPattern {
+    fn from(origin: &Origin) -> Self {
+        Self { host: origin.host.to_string().trim_end_matches('.').to_owned(), port: Some(origin.port) }
+    }
+}
+
+impl fmt::Display for HostPattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.host)?;
+        self.port.map_or(Ok(()), |port| write!(f, ":{port}"))
     }
 }
 

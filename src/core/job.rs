@@ -1,10 +1,12 @@
 //! The one kind of job that every source makes.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderMap, Method};
 
+use super::message::Provenance;
 use super::time::Time;
 use super::url::Url;
 
@@ -14,6 +16,7 @@ pub struct Job {
     pub request: Request,
     pub terms: Terms,
     pub progress: Progress,
+    pub provenance: Option<Arc<Provenance>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -62,6 +65,8 @@ pub enum Reason {
     Expired,
     Exhausted,
     Invalid,
+    Blocked,
+    Unrouted,
 }
 
 impl JobId {
@@ -73,6 +78,10 @@ impl JobId {
 }
 
 impl Job {
+    pub fn new(id: JobId, request: Request) -> Self {
+        Self { id, request, terms: Terms::default(), progress: Progress::default(), provenance: None }
+    }
+
     /// Works out, once, when a job that was just seen is due.
     pub(super) fn due(&mut self, now: Time) -> Option<Time> {
         let Progress { since, due, replayed, .. } = self.progress;
@@ -97,7 +106,8 @@ impl Job {
 }
 
 impl Reason {
-    pub const ALL: [Self; 4] = [Self::Rejected, Self::Expired, Self::Exhausted, Self::Invalid];
+    pub const ALL: [Self; 6] =
+        [Self::Rejected, Self::Expired, Self::Exhausted, Self::Invalid, Self::Blocked, Self::Unrouted];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -105,6 +115,8 @@ impl Reason {
             Self::Expired => "expired",
             Self::Exhausted => "exhausted",
             Self::Invalid => "invalid",
+            Self::Blocked => "blocked",
+            Self::Unrouted => "unrouted",
         }
     }
 }

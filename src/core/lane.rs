@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
+use super::answer::Verdict;
 use super::breaker::Breaker;
 use super::destination::Destination;
 use super::rate::Limiter;
@@ -46,7 +47,7 @@ pub struct Report {
     pub took: Tick,
     pub probe: bool,
     pub responded: bool,
-    pub failed: bool,
+    pub verdict: Verdict,
 }
 
 impl Lane {
@@ -155,13 +156,17 @@ impl Lane {
 
     pub fn end(&mut self, report: &Report, now: Tick) {
         self.in_flight -= 1;
+        // One source's blocked jobs must not open or close the breaker for another's.
+        if report.verdict == Verdict::Blocked {
+            return self.breaker.call_off(report.probe, now);
+        }
         self.last_motion = now;
         let took = report.took as f64;
         // Time-outs say nothing about a destination that responds again.
         let history = self.latency.filter(|_| !(self.silent && report.responded));
         self.latency = Some(history.map_or(took, |average| average + (took - average) / 8.0));
         self.silent = !report.responded;
-        if report.failed {
+        if report.verdict == Verdict::Failed {
             self.breaker.fail(report.probe, self.destination.break_after, now);
         } else {
             self.breaker.succeed();

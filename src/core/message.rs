@@ -1,6 +1,14 @@
 //! A message as any protocol hands it over, before it is read as an envelope.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::time::Time;
+
+/// The name of the HTTP API as a source.
+pub const API_SOURCE: &str = "api";
 
 #[derive(Clone, Debug, Default)]
 pub struct Message {
@@ -11,6 +19,43 @@ pub struct Message {
     pub protocol_id: Option<String>,
     /// The protocol's timestamp property, in Unix seconds.
     pub timestamp: Option<u64>,
+    /// The protocol's own expiry, for a job that gives no `expiration`.
+    pub expires: Option<Time>,
+    pub content_type: Option<String>,
+    /// Missing if it was published straight to the main queue.
+    pub provenance: Option<Arc<Provenance>>,
+}
+
+/// What a source notes about a message. It is stored as JSON, so the names are part of the format.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Provenance {
+    pub source: String,
+    /// The source's `Allow` at the time.
+    pub allow: String,
+    /// Whether the config chose the URL's host.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub vouched: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub topic: String,
+    /// The arrival time in Unix milliseconds, if the receiver is to be told all this.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub forward: Option<i64>,
+    /// Set while the payload is as it arrived, and no route has made a job of it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub raw: Option<Raw>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Raw {
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub content_type: Option<String>,
+    /// Why no config can make a job of it, such as that only its start was kept.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub flaw: Option<String>,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 /// The envelope fields that may also come as message headers.

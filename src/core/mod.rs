@@ -1,5 +1,6 @@
 //! What to do with a job, and when. No sockets, no files, no clock: time is an argument.
 
+pub mod address;
 pub mod answer;
 mod breaker;
 pub mod destination;

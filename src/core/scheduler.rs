@@ -146,7 +146,7 @@ impl Scheduler {
         let verdict = attempt.verdict(answer);
         let Attempt { mut held, destination, began, probe } = attempt;
         let responded = matches!(answer, Answer::Response(_));
-        let report = Report { took: now.tick - began, probe, responded, failed: verdict == Verdict::Failed };
+        let report = Report { took: now.tick - began, probe, responded, verdict };
         self.lanes.end(&held.job.request.url.origin, &report, now.tick);
         if verdict == Verdict::Delivered {
             return self.settled.push_back((held, Fate::Delivered));
@@ -155,8 +155,10 @@ impl Scheduler {
         let (job, retry) = (&mut held.job, &destination.retry);
         job.progress.attempts = job.progress.attempts.saturating_add(1);
         job.progress.last_error = Some(answer.to_string());
-        if verdict == Verdict::Rejected {
-            return self.bury(held, Reason::Rejected);
+        match verdict {
+            Verdict::Rejected => return self.bury(held, Reason::Rejected),
+            Verdict::Blocked => return self.bury(held, Reason::Blocked),
+            _ => {}
         }
         if (1..=job.progress.attempts).contains(&job.terms.max_attempts.unwrap_or(retry.max_attempts)) {
             return self.bury(held, Reason::Exhausted);

@@ -1,5 +1,7 @@
-//! What the scheduler needs from a store.
+//! What the scheduler and the sources need from a store.
 
+use std::pin::Pin;
+use std::rc::Rc;
 use std::time::Duration;
 
 use super::job::{Progress, Reason};
@@ -14,7 +16,50 @@ pub trait Receipt {
     fn is_live(&self) -> bool;
 }
 
+/// The way into a store.
+pub trait Admit {
+    /// Begins at once, and ends when all are safely stored. After a failure, or if `entries`
+    /// is dropped first, any of them may be stored or not.
+    fn admit(&self, entries: &Rc<Vec<Entry>>) -> Admitted;
+}
+
+pub type Admitted = Pin<Box<dyn Future<Output = Result<(), Unavailable>>>>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("The store cannot take jobs now: {0}")]
+pub struct Unavailable(pub String);
+
+/// Something new for a store to keep.
+#[derive(Clone, Debug)]
+pub struct Entry {
+    pub message: Message,
+    pub state: State,
+}
+
+#[derive(Clone, Debug)]
+pub enum State {
+    Job(Progress),
+    Dead(Epitaph),
+}
+
+impl Entry {
+    pub fn job(message: Message) -> Self {
+        Self { message, state: State::Job(Progress::default()) }
+    }
+}
+
+/// What is known of a stored dead letter. Those that the broker itself made have no id.
+#[derive(Clone, Debug)]
+pub struct Epitaph {
+    pub id: Option<String>,
+    pub reason: String,
+    pub attempts: u32,
+    pub error: String,
+    pub died: Option<Time>,
+}
+
 /// What a store hands out.
+#[expect(clippy::large_enum_variant, reason = "nearly every one is a message")]
 pub enum Intake {
     Message(Stored),
     /// Some receipts are no longer live.
@@ -59,4 +104,11 @@ pub struct DeadLetter {
     pub reason: Reason,
     pub attempts: u32,
     pub error: String,
+}
+
+impl DeadLetter {
+    pub fn epitaph(&self, now: Time) -> Epitaph {
+        let Self { id, reason, attempts, error } = self.clone();
+        Epitaph { id: Some(id), reason: reason.name().to_owned(), attempts, error, died: Some(now) }
+    }
 }

@@ -22,6 +22,12 @@ pub fn clip(text: &str, max: usize) -> &str {
     (0..=max.min(text.len())).rev().find_map(|end| text.get(..end)).unwrap_or("")
 }
 
+/// Binary is percent-encoded, so that different ids stay different.
+pub fn bytes_as_text(bytes: &[u8]) -> String {
+    let encoded = |_| percent_encoding::percent_encode(bytes, percent_encoding::CONTROLS).to_string();
+    str::from_utf8(bytes).map_or_else(encoded, str::to_owned)
+}
+
 /// Matches a pattern in which `*` stands for any run of characters.
 pub fn glob_matches(pattern: &str, text: &str) -> bool {
     let Some((first, tail)) = pattern.split_once('*') else {

@@ -1,5 +1,6 @@
 //! One HTTP/1.1 or HTTP/2 connection.
 
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -22,6 +23,8 @@ pub struct Connection {
     pub origin: Rc<Origin>,
     pub authority: HeaderValue,
     pub form: Form,
+    /// Where it may lead: one address, or through a proxy all that the name had here, if any.
+    pub addresses: Rc<[IpAddr]>,
     sender: Sender,
 }
 
@@ -40,7 +43,12 @@ enum Sender {
 }
 
 impl Connection {
-    pub(super) async fn start(origin: &Rc<Origin>, stream: Stream, form: Form) -> Result<Self, Failure> {
+    pub(super) async fn start(
+        origin: &Rc<Origin>,
+        stream: Stream,
+        form: Form,
+        addresses: Rc<[IpAddr]>,
+    ) -> Result<Self, Failure> {
         let failed = |source| Failure::Exchange { peer: origin.to_string(), source };
         let sender = if matches!(form, Form::Http2) {
             let mut builder = http2::Builder::new(TokioExecutor::new());
@@ -54,7 +62,7 @@ impl Connection {
             Sender::Http1(sender)
         };
         let authority = HeaderValue::try_from(origin.authority()).map_err(http::Error::from)?;
-        Ok(Self { origin: Rc::clone(origin), authority, form, sender })
+        Ok(Self { origin: Rc::clone(origin), authority, form, addresses, sender })
     }
 
     pub async fn send(&mut self, request: Outgoing) -> hyper::Result<http::Response<Incoming>> {
@@ -78,7 +86,8 @@ impl Connection {
     pub fn share(&self) -> Option<Self> {
         let Sender::Http2(sender) = &self.sender else { return None };
         let (origin, authority) = (Rc::clone(&self.origin), self.authority.clone());
-        Some(Self { origin, authority, form: Form::Http2, sender: Sender::Http2(Rc::clone(sender)) })
+        let (addresses, sender) = (Rc::clone(&self.addresses), Sender::Http2(Rc::clone(sender)));
+        Some(Self { origin, authority, form: Form::Http2, addresses, sender })
     }
 
     pub fn is_shared_with(&self, other: &Self) -> bool {

@@ -1,7 +1,9 @@
 //! Opens a connection to an origin: directly or through a proxy, with TLS or without.
 
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::HeaderValue;
@@ -13,9 +15,13 @@ use rustls::ClientConfig;
 
 use super::connection::{Connection, Form, http1_builder};
 use super::{Failure, Settings};
+use crate::core::address::Guard;
 use crate::core::url::{Host, Origin, Url};
 use crate::net::{self, Stream};
 use crate::tls;
+
+/// How long a look-up may take if the job can do without it.
+const BRIEF_LOOKUP: Duration = Duration::from_secs(1);
 
 pub struct Dialer {
     tls: Arc<ClientConfig>,
@@ -38,25 +44,26 @@ impl Dialer {
         }
     }
 
-    pub(super) async fn dial(&self, origin: &Rc<Origin>) -> Result<Connection, Failure> {
-        let stream = match self.proxy_for(origin) {
-            None => reach(origin, "").await?,
+    pub(super) async fn dial(&self, origin: &Rc<Origin>, guard: Guard<'_>) -> Result<Connection, Failure> {
+        let (stream, addresses) = match self.proxy_for(origin) {
+            None => reach(origin, guard).await?,
             Some(proxy) => {
+                let addresses = vet_for_proxy(origin, guard).await?;
                 let stream = self.reach_proxy(&proxy).await?;
                 if !origin.tls {
-                    return Connection::start(origin, stream, Form::Proxied(proxy.basic_auth().cloned()))
-                        .await;
+                    let form = Form::Proxied(proxy.basic_auth().cloned());
+                    return Connection::start(origin, stream, form, addresses).await;
                 }
-                tunnel(stream, origin, proxy.basic_auth()).await?
+                (tunnel(stream, origin, proxy.basic_auth()).await?, addresses)
             }
         };
         if !origin.tls {
-            return Connection::start(origin, stream, Form::Direct).await;
+            return Connection::start(origin, stream, Form::Direct, addresses).await;
         }
         let stream = tls::handshake(&self.tls, &origin.host, stream).await;
         let stream = stream.map_err(|source| Failure::Tls { peer: origin.to_string(), source })?;
         let form = if stream.get_ref().1.alpn_protocol() == Some(b"h2") { Form::Http2 } else { Form::Direct };
-        Connection::start(origin, Box::new(stream), form).await
+        Connection::start(origin, Box::new(stream), form, addresses).await
     }
 
     fn proxy_for(&self, origin: &Origin) -> Option<Intercept> {
@@ -74,7 +81,9 @@ impl Dialer {
     async fn reach_proxy(&self, proxy: &Intercept) -> Result<Stream, Failure> {
         let url = Url::parse(&proxy.uri().to_string())
             .map_err(|problem| Failure::Proxy(format!("URL {problem}")))?;
-        let stream = reach(&url.origin, "the proxy ").await?;
+        let stream = net::connect(&url.origin.host, url.origin.port).await;
+        let stream = stream
+            .map_err(|source| Failure::Connect { peer: format!("the proxy {}", url.origin), source })?;
         if !url.origin.tls {
             return Ok(stream);
         }
@@ -85,9 +94,40 @@ impl Dialer {
     }
 }
 
-async fn reach(origin: &Origin, role: &str) -> Result<Stream, Failure> {
-    let stream = net::connect(&origin.host, origin.port).await;
-    stream.map_err(|source| Failure::Connect { peer: format!("{role}{origin}"), source })
+/// Connects only to addresses that were checked, so a name cannot change in between.
+async fn reach(origin: &Origin, guard: Guard<'_>) -> Result<(Stream, Rc<[IpAddr]>), Failure> {
+    let failed = |source| Failure::Connect { peer: origin.to_string(), source };
+    let mut addresses = net::resolve(&origin.host).await.map_err(failed)?;
+    let mut objection = None;
+    addresses.retain(|&address| {
+        guard.check(origin, Some(address)).map_err(|cause| objection = Some(cause)).is_ok()
+    });
+    if let (Some(cause), []) = (objection, &addresses[..]) {
+        return Err(Failure::Blocked(cause));
+    }
+    let (stream, address) = net::connect_to(addresses, origin.port).await.map_err(failed)?;
+    Ok((stream, Rc::new([address])))
+}
+
+/// A proxy may choose any of a name's addresses. Behind some proxies no name can be looked up.
+async fn vet_for_proxy(origin: &Origin, guard: Guard<'_>) -> Result<Rc<[IpAddr]>, Failure> {
+    let unseen = guard.check(origin, None);
+    let limit = if unseen.is_ok() { BRIEF_LOOKUP } else { Duration::MAX };
+    let found = match (tokio::time::timeout(limit, net::resolve(&origin.host)).await, unseen) {
+        (Ok(Ok(addresses)), _) => addresses,
+        // Not final, since the look-up may work next time.
+        (Ok(Err(error)), Err(advice)) => return Err(Failure::Unvetted(format!("{advice} ({error})"))),
+        _ => Vec::new(),
+    };
+    vet(origin, &found, guard).map_err(Failure::Blocked)?;
+    Ok(found.into())
+}
+
+pub(super) fn vet(origin: &Origin, addresses: &[IpAddr], guard: Guard<'_>) -> Result<(), String> {
+    if addresses.is_empty() {
+        return guard.check(origin, None);
+    }
+    addresses.iter().try_for_each(|&address| guard.check(origin, Some(address)))
 }
 
 async fn tunnel(stream: Stream, to: &Origin, credentials: Option<&HeaderValue>) -> Result<Stream, Failure> {

@@ -10,9 +10,10 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use tokio::time::{Instant, timeout_at};
 
+use crate::core::address::{Guard, Policy};
 use crate::core::answer::{Answer, Response};
 use crate::core::destination::Destination;
-use crate::core::job::{Job, JobId, Request};
+use crate::core::job::{Job, Request};
 use crate::core::text::{clip, describe};
 use crate::tls::Trust;
 
@@ -37,6 +38,7 @@ pub struct Settings {
     pub max_idle: usize,
     /// Whether the proxy variables also apply to this machine's own addresses.
     pub proxy_loopback: bool,
+    pub policy: Policy,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -53,17 +55,25 @@ enum Failure {
     Location { status: http::StatusCode, peer: String, problem: crate::core::url::BadUrl },
     #[error("stopped after {MAX_REDIRECTS} redirects")]
     TooManyRedirects,
+    #[error("{0}")]
+    Blocked(String),
+    #[error("{0}")]
+    Unvetted(String),
     #[error("cannot build the request")]
     Build(#[from] http::Error),
 }
 
 pub struct Egress {
     pool: Rc<Pool>,
+    policy: Policy,
 }
 
 impl Egress {
     pub fn new(settings: &Settings) -> Self {
-        Self { pool: Pool::new(dial::Dialer::new(settings), settings.max_idle) }
+        Self {
+            pool: Pool::new(dial::Dialer::new(settings), settings.max_idle),
+            policy: settings.policy.clone(),
+        }
     }
 
     pub async fn send(&self, job: &Job, destination: &Destination) -> Answer {
@@ -71,6 +81,7 @@ impl Egress {
         let (head, body, connection) =
             match timeout_at(deadline, self.follow(job, destination, deadline)).await {
                 Ok(Ok(reply)) => reply,
+                Ok(Err(Failure::Blocked(cause))) => return Answer::Blocked(cause),
                 Ok(Err(failure)) => return Answer::Failure(describe(&failure)),
                 Err(_) => {
                     let (origin, limit) =
@@ -97,7 +108,7 @@ impl Egress {
     ) -> Result<(http::response::Parts, Incoming, Connection), Failure> {
         let mut request = Cow::Borrowed(&job.request);
         for _ in 0..=MAX_REDIRECTS {
-            let (response, connection) = self.exchange(&request, &job.id).await?;
+            let (response, connection) = self.exchange(&request, job).await?;
             let (head, body) = response.into_parts();
             let location = head.headers.get(LOCATION);
             let Some(location) =
@@ -117,12 +128,18 @@ impl Egress {
     async fn exchange(
         &self,
         request: &Request,
-        id: &JobId,
+        job: &Job,
     ) -> Result<(http::Response<Incoming>, Connection), Failure> {
-        let origin = &request.url.origin;
+        let (origin, id) = (&request.url.origin, &job.id);
+        let guard = Guard { policy: &self.policy, job, is_local: crate::net::is_local };
+        let mut kept = self.pool.reuse(origin).await;
+        // It may have been made for a job with other rules.
+        if let Some(barred) = kept.take_if(|kept| dial::vet(origin, &kept.addresses, guard).is_err()) {
+            self.pool.release(barred);
+        }
         // A server may close an idle connection just as it is used again. That says nothing
         // about the server, so the request goes out once more on a new one.
-        if let Some(mut connection) = self.pool.reuse(origin).await {
+        if let Some(mut connection) = kept {
             match connection.send(wire::request(request, id, &connection)?).await {
                 Ok(response) => return Ok((response, connection)),
                 Err(source) if source.is_parse() => {
@@ -132,7 +149,7 @@ impl Egress {
             }
         }
         // Boxed because a handshake's state is large, and every attempt would carry it.
-        let mut connection = Box::pin(self.pool.connect(origin)).await?;
+        let mut connection = Box::pin(self.pool.connect(origin, guard)).await?;
         match connection.send(wire::request(request, id, &connection)?).await {
             Ok(response) => Ok((response, connection)),
             Err(source) => Err(Failure::Exchange { peer: origin.to_string(), source }),

@@ -12,6 +12,7 @@ use tokio::time::Instant;
 use super::Failure;
 use super::connection::{Connection, Form};
 use super::dial::Dialer;
+use crate::core::address::Guard;
 use crate::core::url::Origin;
 
 const IDLE_TIME: Duration = Duration::from_secs(30);
@@ -60,13 +61,13 @@ impl Pool {
         self.take(origin)
     }
 
-    pub(super) async fn connect(&self, origin: &Rc<Origin>) -> Result<Connection, Failure> {
+    pub(super) async fn connect(&self, origin: &Rc<Origin>, guard: Guard<'_>) -> Result<Connection, Failure> {
         let _pioneer = (origin.tls && !self.pioneers.borrow().contains_key(origin)).then(|| {
             let (done, waiting) = watch::channel(());
             self.pioneers.borrow_mut().insert(Rc::clone(origin), waiting);
             Pioneer { pool: self, origin, _done: done }
         });
-        let connection = self.dialer.dial(origin).await?;
+        let connection = self.dialer.dial(origin, guard).await?;
         if let Some(shared) = connection.share() {
             self.keep(shared);
         }

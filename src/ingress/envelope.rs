@@ -13,18 +13,20 @@ use http::header::{CONTENT_TYPE, HeaderMap, HeaderValue};
 use md5::{Digest, Md5};
 use serde_json::value::RawValue;
 
-use crate::core::job::{Job, JobId, Progress, Request, parse_method};
+use crate::core::job::{Job, JobId, Request, parse_method};
 use crate::core::message::{Field, Message, Value};
 use crate::core::time::Time;
 use crate::core::url::Url;
 
 mod headers;
-mod json;
+pub mod json;
 mod terms;
 #[cfg(test)]
 mod tests;
 
-const MAX_ID: usize = 1024;
+pub const MAX_ID: usize = 1024;
+/// Room for the URL and headers that a route adds.
+const ROUTE_ALLOWANCE: usize = 256 * 1024;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
@@ -82,7 +84,10 @@ impl<'a> Fields<'a> {
 }
 
 pub fn read(message: &Message, settings: &Settings, now: Time) -> Result<Job, Invalid> {
-    let envelope = Envelope::split(&message.payload, settings.max_size);
+    // A source has checked the size, and a route's envelope is larger than the payload in it.
+    let grown = settings.max_size.saturating_mul(2) + ROUTE_ALLOWANCE;
+    let max_size = if message.provenance.is_some() { grown } else { settings.max_size };
+    let envelope = Envelope::split(&message.payload, max_size);
     let payload = envelope.as_ref().map_or(&[][..], |envelope| &envelope.fields);
     let fields = Fields { headers: &message.fields, payload };
     let own_id = own_id(fields);
@@ -96,7 +101,13 @@ pub fn read(message: &Message, settings: &Settings, now: Time) -> Result<Job, In
         Ok((envelope.request(&message.payload, settings)?, terms?))
     });
     match read {
-        Ok((request, terms)) => Ok(Job { id, request, terms, progress: Progress::default() }),
+        Ok((mut request, mut terms)) => {
+            terms.expiration = terms.expiration.or(message.expires);
+            if let Some(provenance) = &message.provenance {
+                headers::forward(provenance, &mut request.headers);
+            }
+            Ok(Job { terms, provenance: message.provenance.clone(), ..Job::new(id, request) })
+        }
         Err(cause) => Err(Invalid { id, cause }),
     }
 }

@@ -29,6 +29,7 @@ impl Observer for Log {
                         id,
                         "Http request error: 4XX status on http request (no retry): {shown}"
                     ),
+                    Verdict::Blocked => line!(self, Error, id, "Http request error: {shown}"),
                     Verdict::Failed => {
                         line!(self, Error, id, "Http request error: Error on http request: {shown}")
                     }
@@ -72,7 +73,7 @@ impl Log {
                 }
             },
             Fate::Dead(DeadLetter { reason: Reason::Expired, .. }) => line!(self, Error, id, "EXPIRED"),
-            Fate::Dead(DeadLetter { reason: Reason::Invalid, error, .. }) => {
+            Fate::Dead(DeadLetter { reason: Reason::Invalid | Reason::Unrouted, error, .. }) => {
                 line!(self, Error, id, "Parse failed: {}", Escaped(error));
                 line!(self, Info, id, "Dropping");
             }

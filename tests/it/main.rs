@@ -1,13 +1,24 @@
-//! End-to-end tests of the real binary. Those that need RabbitMQ are ignored unless asked
-//! for: `tests/run` runs them all.
+//! End-to-end tests of the real binary. Those that need brokers or other programs are ignored
+//! unless asked for: `tests/run` runs them all.
 
+mod address_rules;
+mod amqp091_source;
+mod amqp10_broker;
+mod amqp10_listener;
 mod bad_input;
 mod commands;
 mod connections;
+mod contract;
 mod dead_letters;
 mod drop_in;
 mod durability;
 mod egress;
+mod embedded;
+mod first_run;
+mod http_api;
+mod listeners;
+mod mqtt_listener;
+mod mqtt_subscriber;
 mod scheduling;
 mod signals;
 mod support;

@@ -9,7 +9,7 @@ use crate::clock;
 use crate::core::job::Request;
 use crate::core::text::{Escaped, is_secret_header};
 use crate::ingress::envelope;
-use crate::store::rabbit::Letter;
+use crate::store::Letter;
 
 pub struct View {
     pub letter: Letter,
@@ -21,6 +21,8 @@ pub struct View {
 impl View {
     pub fn new(letter: Letter, settings: &envelope::Settings) -> Self {
         let (id, request) = match envelope::read(&letter.message, settings, clock::time()) {
+            // A source's message that made no job may look like one.
+            Ok(job) if job.provenance.as_ref().is_some_and(|from| from.raw.is_some()) => (job.id, None),
             Ok(job) => (job.id, Some(job.request)),
             Err(invalid) => (invalid.id, None),
         };
@@ -50,6 +52,10 @@ impl View {
             "message_id": self.id, "reason": epitaph.reason, "attempts": epitaph.attempts,
             "error": epitaph.error, "died_at": self.died(), "host": self.host(),
         });
+        if let Some(provenance) = &self.letter.message.provenance {
+            shown["source"] = provenance.source.as_str().into();
+            shown["topic"] = provenance.topic.as_str().into();
+        }
         if !in_full {
             return shown;
         }
@@ -76,6 +82,10 @@ impl View {
         put("Reason", &epitaph.reason);
         put("Attempts", &epitaph.attempts.to_string());
         put("Error", &epitaph.error);
+        if let Some(provenance) = &self.letter.message.provenance {
+            put("Source", &provenance.source);
+            put("Topic", &provenance.topic);
+        }
         match &self.request {
             Some(request) => {
                 put("Request", &format!("{} {}", request.method, masked_url(request)));

@@ -80,7 +80,11 @@ impl Rig {
             headers: Default::default(),
             body: Default::default(),
         };
-        self.ready.push_back(Job { id: JobId::Own(self.submitted.to_string()), request, terms, progress });
+        self.ready.push_back(Job {
+            terms,
+            progress,
+            ..Job::new(JobId::Own(self.submitted.to_string()), request)
+        });
         self.submitted += 1;
     }
 

@@ -1,9 +1,12 @@
 //! The envelope's `headers`: one object, or a list of them.
 
 use http::header::{HeaderMap, HeaderName, HeaderValue};
+use percent_encoding::{CONTROLS, utf8_percent_encode};
 use serde_json::value::RawValue;
 
 use super::{Cause, bad, json};
+use crate::core::message::Provenance;
+use crate::core::time::Time;
 
 const MAX_HEADERS: usize = 1000;
 const SHAPE: &str = "must be an object or a list of objects";
@@ -39,6 +42,20 @@ pub fn read(written: &RawValue) -> Result<HeaderMap, Cause> {
         read_object(written);
     }
     problem.map_or(Ok(headers), |problem| Err(bad("headers", problem)))
+}
+
+/// Adds what `ForwardHeaders` tells the receiver, over any that the publisher gave.
+pub fn forward(provenance: &Provenance, headers: &mut HeaderMap) {
+    let Some(received) = provenance.forward.map(|time| Time(time).to_string()) else { return };
+    for (name, text) in [
+        ("harepost-source", &provenance.source),
+        ("harepost-topic", &provenance.topic),
+        ("harepost-received", &received),
+    ] {
+        if let Ok(value) = utf8_percent_encode(text.trim_matches(' '), CONTROLS).to_string().try_into() {
+            headers.insert(name, value);
+        }
+    }
 }
 
 fn set(headers: &mut HeaderMap, name: &str, value: &RawValue) -> Result<(), String> {

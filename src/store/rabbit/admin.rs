@@ -1,10 +1,10 @@
 //! What the commands do to the store: create its queues, admit one job, delete the queues.
 
 use super::RabbitStore;
-use super::publisher::{Outgoing, Publisher};
+use super::admitter::{Admitter, refusal};
 use super::queues::Queue;
 use crate::amqp::{self, Context, Error};
-use crate::core::message::Message;
+use crate::core::store::Entry;
 
 pub enum Deletion {
     Done(Vec<String>),
@@ -22,25 +22,11 @@ impl RabbitStore {
     }
 
     /// Returns once the broker has confirmed the job.
-    pub async fn admit(&self, message: &Message) -> Result<(), Error> {
-        let mut publisher = Publisher::connect(self).await?;
-        if !publisher.provide(Queue::Main).await? {
-            return Err(Queue::Main.forbidden(&self.settings));
-        }
-        let job = Outgoing {
-            queue: Queue::Main,
-            payload: &message.payload,
-            properties: amqp::message::write(message),
-        };
-        let confirmed = publisher.publish(vec![job]).await?;
-        publisher.close().await;
-        if confirmed != [true] {
-            return Err(Error::passing(
-                "The broker did not take the job",
-                "the queue is full or was deleted",
-            ));
-        }
-        Ok(())
+    pub async fn admit(&self, entry: &Entry) -> Result<(), Error> {
+        let mut admitter = Admitter::new(self);
+        let confirmed = admitter.write(&[entry]).await?;
+        admitter.close().await;
+        if confirmed == [true] { Ok(()) } else { Err(refusal()) }
     }
 
     pub async fn delete_queues(&self, force: bool) -> Result<Deletion, Error> {

@@ -3,37 +3,32 @@
 //! A queue can only be read by taking its messages. They are held unacknowledged, so the
 //! broker puts back whatever was not removed, however the reader ends.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::future::try_join_all;
+use lapin::message::Delivery;
 use lapin::{BasicProperties, Channel, Connection};
 
-use super::format::{self, Epitaph};
 use super::publisher::{Outgoing, Publisher};
 use super::queues::Queue;
-use super::{RabbitStore, session};
+use super::{RabbitStore, format};
 use crate::amqp::{self, Context, Error};
-use crate::core::message::Message;
+use crate::store::Letter;
 
 const PAGE: u16 = 500;
 const QUIET: Duration = Duration::from_secs(1);
 const SUBJECT: &str = "Could not read the dead letters";
-
-pub struct Letter {
-    pub message: Message,
-    pub epitaph: Epitaph,
-    tag: u64,
-    properties: BasicProperties,
-}
 
 pub struct DeadLetters<'a> {
     store: &'a RabbitStore,
     connection: Connection,
     channel: Channel,
     publisher: Option<Publisher<'a>>,
-    /// Of those that were there at the start, so that a job that dies again is not met again.
+    /// The last page as it was stored, by delivery tag.
+    originals: HashMap<u64, (Bytes, BasicProperties)>,
     unread: u32,
     removed_any: bool,
 }
@@ -44,7 +39,16 @@ impl RabbitStore {
         let unread =
             Queue::Dead.inspect(&connection, &self.settings).await?.map_or(0, |queue| queue.message_count());
         let channel = connection.create_channel().await.doing(SUBJECT)?;
-        Ok(DeadLetters { store: self, connection, channel, publisher: None, unread, removed_any: false })
+        let originals = HashMap::new();
+        Ok(DeadLetters {
+            store: self,
+            connection,
+            channel,
+            publisher: None,
+            originals,
+            unread,
+            removed_any: false,
+        })
     }
 }
 
@@ -53,20 +57,20 @@ impl DeadLetters<'_> {
         self.unread
     }
 
-    /// The next few, oldest first. Empty at the end.
     pub async fn next_page(&mut self) -> Result<Vec<Letter>, Error> {
         let size = self.unread.min(PAGE.into());
         let mut page = Vec::new();
+        self.originals.clear();
         if size == 0 {
             return Ok(page);
         }
         // Each consumer has a prefetch count of its own, so a new one brings just one page.
         let settings = &self.store.settings;
         let mut consumer =
-            session::consume(&self.channel, &Queue::Dead.name(settings), size as u16).await.doing(SUBJECT)?;
+            amqp::consume(&self.channel, &Queue::Dead.name(settings), size as u16).await.doing(SUBJECT)?;
         while page.len() < size as usize {
             match tokio::time::timeout(QUIET, consumer.next()).await {
-                Ok(Some(delivery)) => page.push(Letter::from(delivery.doing(SUBJECT)?)),
+                Ok(Some(delivery)) => page.push(self.letter(delivery.doing(SUBJECT)?)),
                 Ok(None) => return Err(Error::passing(SUBJECT, "the queue was deleted")),
                 // Some have expired, or another reader holds them.
                 Err(_) if self.is_drained().await? => break,
@@ -76,7 +80,7 @@ impl DeadLetters<'_> {
         self.channel.basic_cancel(consumer.tag(), Default::default()).await.doing(SUBJECT)?;
         // What was on its way when the queue looked drained.
         while let Some(delivery) = consumer.next().await {
-            page.push(Letter::from(delivery.doing(SUBJECT)?));
+            page.push(self.letter(delivery.doing(SUBJECT)?));
         }
         self.unread = if page.len() < size as usize { 0 } else { self.unread - size };
         Ok(page)
@@ -84,7 +88,7 @@ impl DeadLetters<'_> {
 
     pub async fn remove(&mut self, letters: &[Letter]) -> Result<(), Error> {
         self.removed_any = true;
-        let acks = letters.iter().map(|letter| self.channel.basic_ack(letter.tag, Default::default()));
+        let acks = letters.iter().map(|letter| self.channel.basic_ack(letter.key, Default::default()));
         try_join_all(acks).await.doing("Could not remove the dead letters").map(drop)
     }
 
@@ -97,10 +101,11 @@ impl DeadLetters<'_> {
         if !publisher.provide(Queue::Main).await? {
             return Err(Queue::Main.forbidden(&self.store.settings));
         }
-        let jobs = letters.iter().map(|letter| Outgoing {
+        let originals = letters.iter().map(|letter| &self.originals[&letter.key]);
+        let jobs = originals.map(|(payload, properties)| Outgoing {
             queue: Queue::Main,
-            payload: &letter.message.payload,
-            properties: format::replayed(&letter.properties),
+            payload,
+            properties: format::replayed(properties),
         });
         let mut confirmed = publisher.publish(jobs.collect()).await?.into_iter();
         self.publisher = Some(publisher);
@@ -119,7 +124,7 @@ impl DeadLetters<'_> {
     /// Puts back what was read and not removed.
     pub async fn close(self) -> Result<(), Error> {
         if self.removed_any {
-            session::close_channel(&self.channel, &Queue::Dead.name(&self.store.settings))
+            amqp::close_channel(&self.channel, &Queue::Dead.name(&self.store.settings))
                 .await
                 .doing(SUBJECT)?;
         }
@@ -130,19 +135,16 @@ impl DeadLetters<'_> {
         Ok(())
     }
 
+    fn letter(&mut self, Delivery { delivery_tag: key, data, properties, .. }: Delivery) -> Letter {
+        let payload = Bytes::from(data);
+        let (message, _) = format::message(payload.clone(), &properties);
+        let epitaph = format::read_epitaph(&properties);
+        self.originals.insert(key, (payload, properties));
+        Letter { message, epitaph, key }
+    }
+
     async fn is_drained(&self) -> Result<bool, Error> {
         let queue = Queue::Dead.inspect(&self.connection, &self.store.settings).await?;
         Ok(queue.is_none_or(|queue| queue.message_count() == 0))
-    }
-}
-
-impl From<lapin::message::Delivery> for Letter {
-    fn from(delivery: lapin::message::Delivery) -> Self {
-        Self {
-            message: amqp::message::read(Bytes::from(delivery.data), &delivery.properties),
-            epitaph: format::read_epitaph(&delivery.properties),
-            tag: delivery.delivery_tag,
-            properties: delivery.properties,
-        }
     }
 }

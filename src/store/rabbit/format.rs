@@ -3,15 +3,17 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use lapin::BasicProperties;
 use lapin::types::{AMQPValue, FieldTable};
 
 use crate::amqp::message::{self, header, integer, text, text_value};
 use crate::core::job::Progress;
-use crate::core::message::Field;
-use crate::core::store::DeadLetter;
+use crate::core::message::{Field, Message};
+use crate::core::store::{Entry, Epitaph, State};
 use crate::core::text::clip;
 use crate::core::time::{MAX_DELAY, Time, ticks};
+use crate::store::read_provenance;
 
 const CURRENT_VERSION: i64 = 1;
 const PREFIX: &str = "x-harepost-";
@@ -23,6 +25,7 @@ const REPLAYED: &str = "x-harepost-replayed";
 const ERROR: &str = "x-harepost-error";
 const REASON: &str = "x-harepost-reason";
 const ID: &str = "x-harepost-id";
+const SOURCE: &str = "x-harepost-source";
 const DIED: &str = "x-harepost-died";
 
 const MAX_ERROR: usize = 1024;
@@ -37,17 +40,18 @@ pub struct Record {
     pub damaged: bool,
 }
 
-/// What a dead letter's headers say. The broker's own dead letters have no id.
-pub struct Epitaph {
-    pub id: Option<String>,
-    pub reason: String,
-    pub attempts: u32,
-    pub error: String,
-    pub died: Option<Time>,
+/// Also says why the message cannot be used whatever its payload says, if so.
+pub fn message(payload: Bytes, properties: &BasicProperties) -> (Message, Option<String>) {
+    let (message, flaw) = message::read(payload, properties);
+    let provenance = header(properties, SOURCE).map(|note| read_provenance(&text(note).unwrap_or_default()));
+    match provenance.transpose() {
+        Ok(provenance) => (Message { provenance, ..message }, flaw),
+        Err(damage) => (message, Some(damage)),
+    }
 }
 
 pub fn read(properties: &BasicProperties, main_queue: &str, now: Time) -> Record {
-    let mut record = Record { flaw: message::flaw(properties), ..Record::default() };
+    let mut record = Record::default();
     if properties.headers().is_none() {
         return record;
     }
@@ -119,16 +123,29 @@ pub fn waiting(original: &BasicProperties, progress: &Progress) -> BasicProperti
     )
 }
 
-pub fn dead(original: &BasicProperties, letter: &DeadLetter, now: Time, keep: Duration) -> BasicProperties {
+pub fn dead(original: &BasicProperties, epitaph: &Epitaph, now: Time, keep: Duration) -> BasicProperties {
+    let died = epitaph.died.unwrap_or(now);
     let headers = [
-        (REASON, text_value(letter.reason.name())),
-        (ID, text_value(&letter.id)),
-        (ATTEMPTS, AMQPValue::LongLongInt(letter.attempts.into())),
-        (ERROR, error_value(&letter.error)),
-        (DIED, time_value(now)),
+        (REASON, Some(text_value(&epitaph.reason))),
+        (ID, epitaph.id.as_deref().map(text_value)),
+        (ATTEMPTS, Some(AMQPValue::LongLongInt(epitaph.attempts.into()))),
+        (ERROR, Some(error_value(&epitaph.error))),
+        (DIED, Some(time_value(died))),
     ];
-    let properties = rewrite(original, |_| true, headers.map(|(name, value)| (name, Some(value))));
-    properties.with_expiration(ticks(keep).to_string().into())
+    let left = keep.saturating_sub(now.since(died));
+    rewrite(original, |_| true, headers).with_expiration(ticks(left).to_string().into())
+}
+
+/// For an entry that is new to this store. It has only the headers that Harepost gives it.
+pub fn admitted(entry: &Entry, now: Time, keep: Duration) -> BasicProperties {
+    let note =
+        entry.message.provenance.as_ref().and_then(|provenance| serde_json::to_string(provenance).ok());
+    let fresh = message::write(&entry.message, note.map(|note| (SOURCE, text_value(&note))));
+    match &entry.state {
+        State::Job(progress) if *progress == Progress::default() => fresh,
+        State::Job(progress) => waiting(&fresh, progress),
+        State::Dead(epitaph) => dead(&fresh, epitaph, now, keep),
+    }
 }
 
 pub fn replayed(original: &BasicProperties) -> BasicProperties {
@@ -144,7 +161,7 @@ fn rewrite<const N: usize>(
 ) -> BasicProperties {
     let mut headers = FieldTable::default();
     for (name, value) in original.headers().iter().flatten() {
-        if keep(name.as_str()) && is_the_publishers(name.as_str()) {
+        if name.as_str() == SOURCE || (keep(name.as_str()) && is_the_publishers(name.as_str())) {
             headers.insert(name.clone(), value.clone());
         }
     }

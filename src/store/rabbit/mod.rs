@@ -4,12 +4,15 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use tokio::sync::{mpsc, watch};
+use tokio::sync::mpsc;
 
+use super::{Control, Hall};
 use crate::amqp::{self, Broker, Error};
 use crate::core::store::Intake;
+use crate::net::STABLE;
 
 mod admin;
+mod admitter;
 mod dead;
 mod format;
 mod ledger;
@@ -20,12 +23,10 @@ mod receipt;
 mod session;
 
 pub use admin::Deletion;
-pub use dead::{DeadLetters, Letter};
+pub(super) use admitter::{Admitter, refusal};
+pub use dead::DeadLetters;
 pub use queues::MAX_NAME;
 use session::Session;
-
-/// A session that lasted this long was healthy, and the next reconnect comes quickly.
-const STABLE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, PartialEq)]
 pub struct Settings {
@@ -41,7 +42,8 @@ pub struct Settings {
 pub struct RabbitStore {
     settings: Settings,
     broker: Broker,
-    warned_of_dead_queue: Cell<bool>,
+    /// False while the broker user may not create the queue for dead letters.
+    keeps_dead: Cell<bool>,
 }
 
 /// A store whose queues are ready and whose consumer is registered.
@@ -53,7 +55,7 @@ pub struct Opened {
 impl RabbitStore {
     pub fn new(settings: Settings) -> Rc<Self> {
         let broker = Broker::new(settings.broker.clone());
-        Rc::new(Self { settings, broker, warned_of_dead_queue: Cell::new(false) })
+        Rc::new(Self { settings, broker, keeps_dead: Cell::new(true) })
     }
 
     /// Waits for a broker that is not up yet, but gives up on one that refuses.
@@ -87,22 +89,32 @@ impl RabbitStore {
 }
 
 impl Opened {
-    /// Hands out jobs, healing by itself, until `stop` is dropped and every receipt is settled.
-    /// The prefetch count bounds what `intake` can hold.
-    pub async fn serve(self, intake: mpsc::UnboundedSender<Intake>, mut stop: watch::Receiver<()>) {
+    pub async fn serve(self, intake: mpsc::UnboundedSender<Intake>, hall: Hall, stop: Control) {
+        let (store, ready) = (Rc::clone(&self.store), Rc::clone(&hall.ready));
+        tokio::join!(self.hand_out(intake, &ready, stop), Admitter::new(&store).serve(hall));
+    }
+
+    /// Heals by itself, until `stop` is dropped and every receipt is settled.
+    async fn hand_out(self, intake: mpsc::UnboundedSender<Intake>, ready: &Cell<bool>, mut stop: Control) {
         let Self { store, mut session } = self;
         let mut failures = 0;
         loop {
             let began = tokio::time::Instant::now();
+            ready.set(true);
             let Err(cause) = session.run(&intake, &mut stop).await else { return };
+            ready.set(false);
             if began.elapsed() >= STABLE {
                 failures = 0;
             }
             let error = Error::passing("Broken RabbitMQ connection detected", cause.to_string());
             tokio::select! {
                 next = store.reopen(error, &mut failures) => session = next,
-                _ = stop.changed() => return,
+                () = stopped(&mut stop) => return,
             }
         }
     }
+}
+
+async fn stopped(control: &mut Control) {
+    while control.changed().await.is_ok() {}
 }

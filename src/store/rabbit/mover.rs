@@ -108,7 +108,9 @@ impl<'a> Mover<'a> {
             }
             let properties = match &next.target {
                 Target::Wait(wait) => format::waiting(&next.properties, &wait.progress),
-                Target::Dead(letter) => format::dead(&next.properties, letter, now, settings.keep_dead),
+                Target::Dead(letter) => {
+                    format::dead(&next.properties, &letter.epitaph(now), now, settings.keep_dead)
+                }
             };
             outgoing.push(Outgoing { queue, payload: &next.payload, properties });
         }

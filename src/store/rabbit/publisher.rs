@@ -95,7 +95,10 @@ impl<'a> Publisher<'a> {
                     "The broker has a memory or disk alarm, and takes no messages until it clears"
                 ),
                 Err(_) => {
-                    return Err(Error::passing("Could not publish", format!("no answer within {PATIENCE:?}")));
+                    return Err(Error::passing(
+                        "Could not publish",
+                        format!("no answer within {PATIENCE:?}"),
+                    ));
                 }
             }
         }

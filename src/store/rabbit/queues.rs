@@ -8,7 +8,9 @@ use lapin::{Channel, Connection};
 
 use super::{RabbitStore, Settings};
 use crate::amqp::message::text_value;
-use crate::amqp::{ACCESS_REFUSED, Context, Error, NOT_FOUND, PRECONDITION_FAILED, reply_code};
+use crate::amqp::{
+    ACCESS_REFUSED, Context, DELIVERY_LIMIT, Error, NOT_FOUND, PRECONDITION_FAILED, reply_code,
+};
 use crate::core::time::ticks;
 
 /// Leaves room in a queue name's 255 bytes for the longest suffix.
@@ -34,8 +36,6 @@ const OVERSHOOT: u64 = 10;
 /// `KeepDead` is set on each dead letter, so that it can change. The queue's own limit is
 /// only for what the broker itself puts there.
 const DEAD_BACKSTOP: Duration = Duration::from_millis(30 * DAY);
-/// RabbitMQ 4 defaults to 20, and every crash or look counts against a message.
-const DELIVERY_LIMIT: i32 = 1_000_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Queue {
@@ -207,14 +207,14 @@ impl RabbitStore {
                 "Queue {}_dead was created for another KeepDead, and may drop dead letters sooner than set",
                 settings.name
             ),
-            _ => {}
+            _ => self.keeps_dead.set(true),
         }
         tracing::info!("Queues are ready");
         Ok(can_reject)
     }
 
     pub(super) fn warn_of_dead_queue(&self) {
-        if !self.warned_of_dead_queue.replace(true) {
+        if self.keeps_dead.replace(false) {
             let name = Queue::Dead.name(&self.settings);
             tracing::warn!("The broker user may not create queue {name}, so dead letters are dropped");
         }

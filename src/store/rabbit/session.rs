@@ -10,7 +10,7 @@ use futures_util::future::try_join_all;
 use lapin::message::Delivery;
 use lapin::options::{BasicAckOptions, BasicRejectOptions};
 use lapin::{Channel, Connection, Consumer};
-use tokio::sync::{Notify, mpsc, watch};
+use tokio::sync::{Notify, mpsc};
 
 use super::ledger::{Batch, Ledger, Reply};
 use super::mover::{Move, Mover};
@@ -20,6 +20,7 @@ use super::{RabbitStore, format};
 use crate::amqp::{self, Context, Error};
 use crate::clock;
 use crate::core::store::{Intake, Stored};
+use crate::store::Control;
 
 /// How long an acknowledgement waits for others to share its frame.
 const GATHER: Duration = Duration::from_millis(3);
@@ -40,7 +41,7 @@ impl Session {
         let can_reject = store.prepare(&connection).await?;
         let subject = format!("Could not consume from queue {}", settings.name);
         let channel = connection.create_channel().await.doing(&subject)?;
-        let consumer = consume(&channel, &settings.name, settings.prefetch).await.doing(&subject)?;
+        let consumer = amqp::consume(&channel, &settings.name, settings.prefetch).await.doing(&subject)?;
         tracing::info!("Consumer registered successfully");
         let ledger = RefCell::new(Ledger::new(settings.prefetch.into()));
         let desk = Rc::new(Desk { ledger, news: Notify::new(), live: Cell::new(true) });
@@ -48,17 +49,13 @@ impl Session {
     }
 
     /// Ends well only after `stop`, once everything handed out is settled.
-    pub async fn run(
-        self,
-        intake: &mpsc::UnboundedSender<Intake>,
-        stop: &mut watch::Receiver<()>,
-    ) -> Result<(), Error> {
+    pub async fn run(self, intake: &mpsc::UnboundedSender<Intake>, stop: &mut Control) -> Result<(), Error> {
         let (moves, mut to_move) = mpsc::unbounded_channel();
         let mut mover = Mover::new(&self.store);
         let hand_out = async {
             tokio::select! {
                 error = self.hand_out(intake, &moves) => return Err(error),
-                _ = stop.changed() => {}
+                () = super::stopped(stop) => {}
             }
             self.lapse(intake);
             self.channel
@@ -73,7 +70,7 @@ impl Session {
         self.lapse(intake);
         if ended.is_ok() {
             // At worst the last few jobs are delivered again.
-            let _ = close_channel(&self.channel, &self.store.settings.name).await;
+            let _ = amqp::close_channel(&self.channel, &self.store.settings.name).await;
         }
         tokio::join!(mover.close(), amqp::close(&self.connection));
         ended
@@ -95,12 +92,7 @@ impl Session {
             match consumer.next().await {
                 Some(Ok(delivery)) => _ = intake.send(Intake::Message(self.stored(delivery, moves))),
                 Some(Err(error)) => return Error::new("The channel closed", &error),
-                None => {
-                    return Error::passing(
-                        "The broker cancelled the consumer",
-                        "its queue may have been deleted",
-                    );
-                }
+                None => return amqp::cancelled(),
             }
         }
     }
@@ -110,7 +102,7 @@ impl Session {
         let settings = &self.store.settings;
         let record = format::read(&properties, &settings.name, clock::time());
         let payload = Bytes::from(data);
-        let message = amqp::message::read(payload.clone(), &properties);
+        let (message, flaw) = format::message(payload.clone(), &properties);
         let receipt = Box::new(RabbitReceipt {
             hold: Hold::new(&self.desk, delivery_tag),
             payload,
@@ -118,7 +110,7 @@ impl Session {
             reject_delay: settings.wait_delay.filter(|_| self.can_reject && !record.damaged),
             moves: moves.clone(),
         });
-        Stored { message, progress: record.progress, flaw: record.flaw, receipt }
+        Stored { message, progress: record.progress, flaw: record.flaw.or(flaw), receipt }
     }
 
     /// Sends what the ledger has gathered, until the session is stopping and nothing is held.
@@ -160,18 +152,4 @@ impl Session {
             .await?;
         Ok(())
     }
-}
-
-pub async fn consume(channel: &Channel, queue: &str, prefetch: u16) -> lapin::Result<Consumer> {
-    channel.basic_qos(prefetch, Default::default()).await?;
-    channel.basic_consume(queue.into(), "".into(), Default::default(), Default::default()).await
-}
-
-/// Closes a channel without losing its last acknowledgements. The broker holds them back
-/// while a quorum queue is busy, and forgets them on closing; a consumer that comes and goes
-/// is a round trip through that queue.
-pub async fn close_channel(channel: &Channel, queue: &str) -> lapin::Result<()> {
-    let passer_by = consume(channel, queue, 1).await?;
-    channel.basic_cancel(passer_by.tag(), Default::default()).await?;
-    channel.close(200, "OK".into()).await
 }

@@ -21,6 +21,7 @@ pub struct Broker {
     pub port: u16,
     /// Demands a client certificate.
     pub tls_port: u16,
+    pub mqtt_port: u16,
 }
 
 impl Broker {
@@ -45,9 +46,10 @@ impl Broker {
     fn prepare() -> Self {
         let folder = tempfile::tempdir().unwrap();
         let (port, tls_port, path) = (free_port(), free_port(), folder.path().display().to_string());
+        let mqtt_port = free_port();
         pki::write_to(folder.path());
         let write = |name: &str, text: &str| std::fs::write(folder.path().join(name), text).unwrap();
-        write("enabled_plugins", "[rabbitmq_auth_mechanism_ssl].");
+        write("enabled_plugins", "[rabbitmq_auth_mechanism_ssl, rabbitmq_amqp1_0, rabbitmq_mqtt].");
         write("definitions.json", &definitions());
         write("env.conf", "");
         write(
@@ -63,6 +65,7 @@ ssl_options.fail_if_no_peer_cert = true
 ssl_cert_login_from = common_name
 auth_mechanisms.1 = PLAIN
 auth_mechanisms.2 = EXTERNAL
+mqtt.listeners.tcp.1 = 127.0.0.1:{mqtt_port}
 distribution.listener.interface = 127.0.0.1
 load_definitions = {path}/definitions.json
 "
@@ -84,7 +87,7 @@ load_definitions = {path}/definitions.json
             ("RUNNING_UNDER_SYSTEMD", "true".into()),
         ];
         let variables = variables.map(|(name, value)| (name.to_owned(), value)).to_vec();
-        Self { daemon: None, folder, variables, cleanup: "", port, tls_port }
+        Self { daemon: None, folder, variables, cleanup: "", port, tls_port, mqtt_port }
     }
 
     pub fn start(&mut self) {
@@ -93,7 +96,9 @@ load_definitions = {path}/definitions.json
         until("RabbitMQ to start (tests/run installs it)", || {
             let output = std::fs::read_to_string(self.folder.path().join("daemon.out")).unwrap();
             assert!(!output.contains("BOOT FAILED") && !output.contains("not found"), "{output}");
-            [self.port, self.tls_port].iter().all(|&port| TcpStream::connect(("127.0.0.1", port)).is_ok())
+            [self.port, self.tls_port, self.mqtt_port]
+                .iter()
+                .all(|&port| TcpStream::connect(("127.0.0.1", port)).is_ok())
         });
     }
 

@@ -8,7 +8,9 @@ use lapin::{BasicProperties, Channel, Connection};
 
 use super::{RUNTIME, eventually};
 
-pub struct Client(Connection);
+/// The default has no broker.
+#[derive(Default)]
+pub struct Client(Option<Connection>);
 
 pub fn text(text: &str) -> AMQPValue {
     AMQPValue::LongString(text.into())
@@ -43,11 +45,11 @@ pub async fn connect(url: &str) -> Connection {
 
 impl Client {
     pub fn connect(url: &str) -> Self {
-        Self(RUNTIME.block_on(connect(url)))
+        Self(Some(RUNTIME.block_on(connect(url))))
     }
 
     fn on_channel<T>(&self, work: impl AsyncFnOnce(Channel) -> lapin::Result<T>) -> lapin::Result<T> {
-        RUNTIME.block_on(async { work(self.0.create_channel().await?).await })
+        RUNTIME.block_on(async { work(self.0.as_ref().expect("a broker").create_channel().await?).await })
     }
 
     pub fn declare(&self, queue: &str, arguments: &[(&str, AMQPValue)]) -> lapin::Result<()> {
@@ -80,13 +82,22 @@ impl Client {
 
     /// Returns once the broker has confirmed them all.
     pub fn publish(&self, queue: &str, messages: impl IntoIterator<Item = (Vec<u8>, BasicProperties)>) {
+        self.publish_to("", queue, messages);
+    }
+
+    pub fn publish_to(
+        &self,
+        exchange: &str,
+        key: &str,
+        messages: impl IntoIterator<Item = (Vec<u8>, BasicProperties)>,
+    ) {
         let mut messages = messages.into_iter().peekable();
         let published = self.on_channel(async |channel| {
             channel.confirm_select(Default::default()).await?;
             while messages.peek().is_some() {
                 let sends = messages.by_ref().take(4000).map(async |(payload, properties)| {
                     channel
-                        .basic_publish("".into(), queue.into(), Default::default(), &payload, properties)
+                        .basic_publish(exchange.into(), key.into(), Default::default(), &payload, properties)
                         .await?
                         .await
                 });
@@ -100,6 +111,8 @@ impl Client {
     /// Waits for a message and removes it.
     #[track_caller]
     pub fn take(&self, queue: &str) -> Delivery {
+        // Getting from a quorum queue that is just being made can close the connection.
+        super::until(&format!("a message in {queue}"), || self.count(queue) > Some(0));
         let get =
             async |channel: Channel| channel.basic_get(queue.into(), BasicGetOptions { no_ack: true }).await;
         eventually(&format!("a message in {queue}"), || self.on_channel(get).ok().flatten()).delivery

@@ -7,6 +7,9 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 pub mod broker;
 pub mod client;
+pub mod http;
+pub mod mosquitto;
+pub mod peers;
 pub mod pki;
 pub mod process;
 pub mod receiver;

@@ -6,6 +6,7 @@ use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 pub use rustix::process::Signal;
+use tempfile::NamedTempFile;
 
 use super::eventually;
 
@@ -79,5 +80,32 @@ impl Drop for Process {
     fn drop(&mut self) {
         let _ = self.0.kill();
         let _ = self.0.wait();
+    }
+}
+
+/// A program with its input in a file, and all that it prints in another.
+pub struct Tool {
+    process: Process,
+    _input: NamedTempFile,
+    output: NamedTempFile,
+}
+
+impl Tool {
+    pub fn start(command: &mut Command, input: &[u8]) -> Self {
+        let [file, output] = [(); 2].map(|()| NamedTempFile::new().unwrap());
+        std::fs::write(&file, input).unwrap();
+        let sink = || File::options().append(true).open(&output).unwrap();
+        let process = Process::spawn(command.stdin(file.reopen().unwrap()).stdout(sink()).stderr(sink()));
+        Self { process, _input: file, output }
+    }
+
+    pub fn output(&self) -> String {
+        String::from_utf8_lossy(&std::fs::read(&self.output).unwrap()).into_owned()
+    }
+
+    #[track_caller]
+    pub fn finish(mut self) -> String {
+        self.process.exit_code();
+        self.output()
     }
 }

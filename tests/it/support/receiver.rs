@@ -170,12 +170,27 @@ impl Receiver {
     /// Waits until each of the ids `0..count` has come at least once.
     #[track_caller]
     pub fn wait_for_each(&self, count: usize) {
-        until(&format!("each of {count} jobs"), || {
+        self.wait_for_ids(&(0..count).collect::<Vec<_>>());
+    }
+
+    #[track_caller]
+    pub fn wait_for_ids(&self, wanted: &[usize]) {
+        until(&format!("each of {} jobs", wanted.len()), || {
             let seen = self.state.seen.lock().unwrap();
-            let ids = seen.iter().filter_map(|seen| seen.header("webhook-id")?.parse::<usize>().ok());
-            seen.len() >= count
-                && ids.filter(|&id| id < count).collect::<std::collections::HashSet<_>>().len() == count
+            seen.len() >= wanted.len() && {
+                let ids = seen.iter().filter_map(|seen| seen.header("webhook-id")?.parse().ok());
+                let ids: std::collections::HashSet<usize> = ids.collect();
+                wanted.iter().all(|id| ids.contains(id))
+            }
         });
+    }
+
+    /// Waits for the first request with this id.
+    #[track_caller]
+    pub fn job(&self, id: &str) -> Seen {
+        super::eventually(&format!("job {id}"), || {
+            self.seen().into_iter().find(|seen| seen.header("webhook-id") == Some(id))
+        })
     }
 
     pub fn connections(&self) -> usize {

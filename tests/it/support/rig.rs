@@ -14,16 +14,18 @@ use super::broker::Broker;
 use super::client::{Client, persistent, text};
 use super::process::Process;
 use super::receiver::Receiver;
-use super::{pki, until};
+use super::{eventually, free_port, pki, until};
 
 pub const READY: &str = "Consumer registered successfully";
 
 pub struct Rig {
     pub name: String,
-    /// What the next config gives as `RabbitmqURL`.
+    /// What the next config gives as `RabbitmqURL`. Empty for the embedded store.
     pub url: String,
     pub client: Client,
     pub receiver: Receiver,
+    /// What `{port}` stands for in a config.
+    pub port: u16,
     folder: TempDir,
 }
 
@@ -62,11 +64,21 @@ impl Rig {
     }
 
     pub fn on(broker: &Broker, more: &str) -> Self {
+        Self::with(broker.url(), Client::connect(&broker.url()), more)
+    }
+
+    /// Its store is in the folder `data`.
+    pub fn embedded(more: &str) -> Self {
+        Self::with(String::new(), Client::default(), more)
+    }
+
+    fn with(url: String, client: Client, more: &str) -> Self {
         static NEXT: AtomicUsize = AtomicUsize::new(0);
         let rig = Self {
             name: format!("q{}", NEXT.fetch_add(1, Ordering::Relaxed)),
-            url: broker.url(),
-            client: Client::connect(&broker.url()),
+            url,
+            client,
+            port: free_port(),
             receiver: Receiver::start(),
             folder: tempfile::tempdir().unwrap(),
         };
@@ -75,9 +87,14 @@ impl Rig {
         rig
     }
 
+    /// `{port}`, `{name}` and `{receiver}` are filled in.
     pub fn configure(&self, more: &str) {
+        let more = more
+            .replace("{port}", &self.port.to_string())
+            .replace("{name}", &self.name)
+            .replace("{receiver}", &self.receiver.url(""));
         let (url, name) = (&self.url, &self.name);
-        let log = "[Log]\nLogFile = log\nErrFile = err";
+        let log = "[Log]\nLogFile = log\nErrFile = err\n[Store]\nPath = data";
         fs::write(
             self.path("conf"),
             format!("{log}\n[Connection]\nRabbitmqURL = {url}\n[Queue]\nName = {name}\n{more}\n"),
@@ -119,11 +136,12 @@ impl Rig {
 
     #[track_caller]
     pub fn start_with(&self, command: &mut Command) -> Process {
-        let before = self.read("log").matches(READY).count();
+        let ready = if self.url.is_empty() { "Jobs are kept in the embedded store" } else { READY };
+        let before = self.read("log").matches(ready).count();
         let mut process = Process::spawn(command.arg("conf"));
         until("the service to start", || {
             assert!(process.is_running(), "it exited");
-            self.read("log").matches(READY).count() > before
+            self.read("log").matches(ready).count() > before
         });
         process
     }
@@ -146,9 +164,28 @@ impl Rig {
         self.client.take(&self.queue("_dead"))
     }
 
+    /// Waits until there are just so many dead letters, and gives them as `dead show` does.
+    #[track_caller]
+    pub fn dead(&self, count: usize) -> Vec<Value> {
+        eventually(&format!("{count} dead letters"), || {
+            let shown: Vec<Value> =
+                serde_json::from_str(&self.ok("dead show --all --json --config conf")).unwrap();
+            (shown.len() == count).then_some(shown)
+        })
+    }
+
     /// An envelope for a path on the rig's receiver.
     pub fn job(&self, path: &str) -> Value {
         json!({"url": self.receiver.url(path)})
+    }
+
+    pub fn job_with_id(&self, id: impl ToString) -> Value {
+        json!({"url": self.receiver.url("/"), "message_id": id.to_string()})
+    }
+
+    /// Envelopes with these ids, one on each line.
+    pub fn job_lines(&self, ids: std::ops::Range<usize>) -> Vec<u8> {
+        ids.flat_map(|id| format!("{}\n", self.job_with_id(id)).into_bytes()).collect()
     }
 
     pub fn send(&self, id: &str, envelope: &Value) {

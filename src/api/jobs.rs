@@ -1,0 +1,107 @@
+//! `POST /api/v1/jobs`.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::StatusCode;
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use hyper::body::Body;
+use serde_json::json;
+use serde_json::value::RawValue;
+use tokio::time::timeout;
+
+use super::Request;
+use super::reply::{self, Problem, Reply};
+use crate::core::message::Message;
+use crate::core::store::Unavailable;
+use crate::ingress::budget::{ARRIVAL_TIME, Room, SMALL};
+use crate::ingress::envelope::json::{for_each_item, text};
+use crate::ingress::gate::Gate;
+use crate::ingress::reading::{Arrival, id_of};
+
+const MAX_JOBS: usize = 10_000;
+/// How long a caller waits for room, and again for the store, before it is told to come back.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub async fn post(request: Request, gate: &Gate) -> Result<Reply, Problem> {
+    let (body, room) = read_body(request, gate).await?;
+    let read = |payload| {
+        gate.read(Arrival { message: Message { payload, ..Message::default() }, ..Arrival::default() })
+    };
+    let (jobs, answer) = match split_list(&body)? {
+        None => {
+            let jobs = read(body).map_err(|refusal| invalid(refusal.letter.error))?;
+            let answer = json!({"message_id": jobs.first().map(id_of)});
+            (jobs, answer)
+        }
+        Some(items) => {
+            let mut jobs = Vec::new();
+            for (index, item) in items.into_iter().enumerate() {
+                let nothing_stored =
+                    |error| invalid(format!("Job at index {index}: {error}. Nothing was stored"));
+                jobs.extend(read(item).map_err(|refusal| nothing_stored(refusal.letter.error))?);
+            }
+            let answer = json!({"message_ids": jobs.iter().map(id_of).collect::<Vec<_>>()});
+            (jobs, answer)
+        }
+    };
+    in_time(gate.admit(jobs, room).try_once()).await??;
+    Ok(reply::json(StatusCode::ACCEPTED, &answer))
+}
+
+async fn read_body(request: Request, gate: &Gate) -> Result<(Bytes, Room), Problem> {
+    let max = gate.max_size();
+    let too_large = || {
+        Problem::new(StatusCode::PAYLOAD_TOO_LARGE, format!("The body is larger than MaxSize ({max} bytes)"))
+    };
+    let size = request.body().size_hint().exact().map_or(max, |size| size.try_into().unwrap_or(usize::MAX));
+    if size > max {
+        return Err(too_large());
+    }
+    let early = if size > SMALL { Some(in_time(gate.budget.room_for(size)).await?) } else { None };
+    let body = match timeout(ARRIVAL_TIME, Limited::new(request.into_body(), max).collect()).await {
+        Ok(Ok(body)) => body.to_bytes(),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => return Err(too_large()),
+        Ok(Err(_)) => return Err(invalid("The body is cut short or malformed")),
+        Err(_) => {
+            return Err(Problem::new(
+                StatusCode::REQUEST_TIMEOUT,
+                format!("The body took more than {ARRIVAL_TIME:?}"),
+            ));
+        }
+    };
+    let mut room = match early {
+        Some(room) => room,
+        None => in_time(gate.budget.room_for(body.len())).await?,
+    };
+    room.shrink_to(body.len());
+    Ok((body, room))
+}
+
+/// Each item's own bytes, if the body is a list.
+fn split_list(body: &Bytes) -> Result<Option<Vec<Bytes>>, Problem> {
+    let Some(list) = text(body).ok().filter(|text| text.trim_ascii_start().starts_with('[')) else {
+        return Ok(None);
+    };
+    let list: &RawValue = serde_json::from_str(list)
+        .map_err(|error| invalid(format!("The body is not valid JSON: {error}")))?;
+    let mut items = Vec::new();
+    for_each_item(list, |item| {
+        items.extend((items.len() <= MAX_JOBS).then(|| body.slice_ref(item.get().as_bytes())))
+    });
+    if items.len() > MAX_JOBS {
+        return Err(Problem::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            format!("A list may hold {MAX_JOBS} jobs at most"),
+        ));
+    }
+    Ok(Some(items))
+}
+
+async fn in_time<T>(work: impl Future<Output = T>) -> Result<T, Unavailable> {
+    timeout(PATIENCE, work).await.map_err(|_| Unavailable(format!("it did not answer within {PATIENCE:?}")))
+}
+
+fn invalid(detail: impl Into<String>) -> Problem {
+    Problem::new(StatusCode::BAD_REQUEST, detail)
+}

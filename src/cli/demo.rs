@@ -1,0 +1,178 @@
+//! `harepost demo`: the real service on a temporary store and free ports. Each step prints
+//! what happened, and fails if that is not what should have.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::json;
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+
+use super::{Failure, Outcome};
+use crate::app::Service;
+use crate::config::Config;
+use crate::core::event::{Event, Observer};
+use crate::core::store::{Fate, Wait, WaitCause};
+use crate::core::time::ticks;
+use crate::store::{Letter, Store};
+
+mod publishers;
+mod receiver;
+
+use receiver::Receiver;
+
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Passes on what becomes of each job, as `<id>: <news>`.
+struct Narrator(mpsc::UnboundedSender<String>);
+
+struct Demo {
+    began: Instant,
+    news: mpsc::UnboundedReceiver<String>,
+    receiver: Receiver,
+    store: Store,
+}
+
+pub async fn run() -> Outcome {
+    let (folder, receiver) = (tempfile::tempdir()?, Receiver::start().await?);
+    let mut config = Config::parse(
+        "the demo's config",
+        &format!(include_str!("demo/demo.conf"), receiver = receiver.url),
+    )?;
+    if let crate::store::Settings::Embedded(store) = &mut config.store {
+        store.path = folder.path().into();
+    }
+    // The receiver is on this machine, whatever the proxy variables say.
+    config.egress.proxy_loopback = false;
+    let ((narrator, news), store) = (mpsc::unbounded_channel(), Store::new(config.store.clone()));
+    let service = Service::start(config, Arc::new(Narrator(narrator))).await?;
+    let [api, amqp, mqtt] =
+        ["api", "amqp", "mqtt"].map(|source| service.url_of(source).unwrap_or_default().to_owned());
+    writeln!(io::stdout(), "Harepost is listening on {api}, {amqp} and {mqtt}.")?;
+    writeln!(
+        io::stdout(),
+        "Its store is in {}, and a receiver is on {}.",
+        folder.path().display(),
+        receiver.url
+    )?;
+
+    let mut demo = Demo { began: Instant::now(), news, receiver, store };
+    let shown = tokio::select! {
+        shown = tokio::time::timeout(PATIENCE, demo.show(&api, &amqp, &mqtt)) => shown,
+        _ = tokio::signal::ctrl_c() => Ok(Err("it was interrupted".into())),
+    };
+    service.stop().await;
+    shown
+        .unwrap_or_else(|_| Err("the next step never came".into()))
+        .map_err(|error| format!("The demo failed: {error}").into())
+}
+
+impl Demo {
+    async fn show(&mut self, api: &str, amqp: &str, mqtt: &str) -> Outcome {
+        let url = self.receiver.url.clone();
+        let job = |id: &str, path: &str| {
+            json!({"message_id": id, "url": format!("{url}{path}"), "body": id}).to_string()
+        };
+        let delivered = ["the receiver answered 200 OK", "delivered"];
+
+        heading("1. One job through each listener. Each is acknowledged once it is on disk.")?;
+        self.say(&format!("HTTP answered {}", publishers::http(api, job("by-http", "/orders")).await?))?;
+        self.expect(&delivered).await?;
+        self.say(&format!(
+            "AMQP 1.0 answered {}",
+            publishers::amqp10(amqp, job("by-amqp", "/orders")).await?
+        ))?;
+        self.expect(&delivered).await?;
+        let answer = publishers::mqtt(mqtt, "sensors/boiler/temperature", "81.5").await?;
+        self.say(&format!(
+            "MQTT answered {answer}. The payload was a bare 81.5, so a route supplies the URL"
+        ))?;
+        self.expect(&delivered).await?;
+        self.check_requests(&["/orders by-http", "/orders by-amqp", "/sensors/boiler 81.5"])?;
+
+        heading("2. A receiver that fails and recovers.")?;
+        self.receiver.answer_next_with(&[503, 503, 503]);
+        publishers::http(api, job("patient", "/flaky")).await?;
+        for delay in ["1s", "2s", "4s"] {
+            self.expect(&[
+                "the receiver answered 503 Service Unavailable",
+                &format!("next attempt in {delay}"),
+            ])
+            .await?;
+        }
+        self.expect(&delivered).await?;
+        self.check_requests(&["/flaky patient"; 4])?;
+
+        heading("3. A job that is refused for good is kept, and can be replayed.")?;
+        self.receiver.answer_next_with(&[404]);
+        publishers::http(api, job("unlucky", "/new")).await?;
+        self.expect(&["the receiver answered 404 Not Found", "kept as a dead letter: rejected"]).await?;
+        self.replay().await?;
+        self.expect(&delivered).await?;
+        self.check_requests(&["/new unlucky"; 2])?;
+
+        heading("Five jobs were sent, and all five were delivered.")
+    }
+
+    fn say(&self, text: &str) -> Outcome {
+        Ok(writeln!(io::stdout(), "  {:4.1}s  {text}", self.began.elapsed().as_secs_f64())?)
+    }
+
+    async fn expect(&mut self, endings: &[&str]) -> Outcome {
+        for ending in endings {
+            let news = self.news.recv().await.ok_or("the service stopped")?;
+            self.say(&news)?;
+            if !news.ends_with(ending) {
+                return Err(format!("this should have been \"{ending}\"").into());
+            }
+        }
+        Ok(())
+    }
+
+    /// Each as its path and body.
+    fn check_requests(&self, wanted: &[&str]) -> Outcome {
+        let got = self.receiver.take_requests();
+        self.say(&format!("the receiver got: {}", got.join(", ")))?;
+        if got == wanted { Ok(()) } else { Err(format!("it should have got: {}", wanted.join(", ")).into()) }
+    }
+
+    async fn replay(&self) -> Outcome {
+        loop {
+            let mut letters = self.store.dead_letters().await?;
+            let page = letters.next_page().await?;
+            if let [Letter { epitaph, .. }] = &page[..] {
+                let id = epitaph.id.as_deref().unwrap_or_default();
+                self.say(&format!(
+                    "{id}: found in the store with the error \"{}\", and replayed",
+                    epitaph.error
+                ))?;
+                return letters.replay(page).await.map_err(Failure::from);
+            }
+            // It is reported a moment before it is written.
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    }
+}
+
+fn heading(text: &str) -> Outcome {
+    Ok(writeln!(io::stdout(), "\n{text}")?)
+}
+
+impl Observer for Narrator {
+    fn observe(&self, event: Event<'_>) {
+        let _ = self.0.send(match event {
+            Event::Ended { job, answer, .. } => {
+                format!("{}: the receiver answered {answer}", job.id.as_str())
+            }
+            Event::Settled { id, fate: Fate::Delivered } => format!("{id}: delivered"),
+            Event::Settled { id, fate: Fate::Dead(letter) } => {
+                format!("{id}: kept as a dead letter: {}", letter.reason.name())
+            }
+            Event::Settled { id, fate: Fate::Wait(Wait { cause: WaitCause::Retry(delay), .. }) } => {
+                format!("{id}: next attempt in {}s", ticks(*delay) / 1000)
+            }
+            _ => return,
+        });
+    }
+}

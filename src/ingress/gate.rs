@@ -1,0 +1,112 @@
+//! Where a source's messages enter the store.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::budget::{Budget, Room};
+use super::reading::{Arrival, Reading, Refusal};
+use crate::clock;
+use crate::core::event::{Event, Observer};
+use crate::core::message::Message;
+use crate::core::store::{Admit, Admitted, Entry, Fate, State, Unavailable};
+
+const RETRY: Duration = Duration::from_millis(500);
+
+pub struct Gate {
+    pub name: String,
+    pub budget: Budget,
+    /// Replaced on a reload, without disturbing the source's connections.
+    reading: RefCell<Reading>,
+    store: Rc<dyn Admit>,
+    observer: Arc<dyn Observer>,
+}
+
+/// Entries on their way into the store. Their sender may be acknowledged once they are in.
+pub struct Ticket {
+    store: Rc<dyn Admit>,
+    entries: Rc<Vec<Entry>>,
+    admitted: Admitted,
+    _room: Option<Room>,
+}
+
+impl Gate {
+    pub fn new(reading: Reading, store: Rc<dyn Admit>, observer: Arc<dyn Observer>) -> Rc<Self> {
+        Rc::new(Self {
+            name: reading.source.clone(),
+            budget: Budget::new(),
+            reading: reading.into(),
+            store,
+            observer,
+        })
+    }
+
+    pub fn reconfigure(&self, reading: Reading) {
+        self.reading.replace(reading);
+    }
+
+    pub fn max_size(&self) -> usize {
+        self.reading.borrow().envelope.max_size
+    }
+
+    /// The most bytes of one message on the wire that are kept: `MaxSize`, and room for its properties.
+    pub fn max_encoded(&self) -> usize {
+        self.max_size() + super::budget::SMALL
+    }
+
+    pub fn read(&self, arrival: Arrival) -> Result<Vec<Message>, Box<Refusal>> {
+        self.reading.borrow().read(arrival, clock::time())
+    }
+
+    pub fn admit(&self, jobs: Vec<Message>, room: Room) -> Ticket {
+        Ticket::new(&self.store, jobs.into_iter().map(Entry::job).collect(), Some(room))
+    }
+
+    /// For a sender that can be told why its message is refused.
+    pub fn offer(&self, arrival: Arrival, room: Room) -> Result<Ticket, Box<Refusal>> {
+        let jobs = self.read(arrival).inspect_err(|refusal| {
+            tracing::info!("Source \"{}\" refused a message: {}", self.name, refusal.letter.error);
+        })?;
+        Ok(self.admit(jobs, room))
+    }
+
+    /// For a sender that cannot: what makes no job is kept as a dead letter.
+    pub fn take(&self, arrival: Arrival, room: Room) -> Ticket {
+        let Refusal { letter, message, .. } = match self.read(arrival) {
+            Ok(jobs) => return self.admit(jobs, room),
+            Err(refusal) => *refusal,
+        };
+        let entry = Entry { message, state: State::Dead(letter.epitaph(clock::time())) };
+        self.observer.observe(Event::Settled { id: &letter.id.clone(), fate: &Fate::Dead(letter) });
+        Ticket::new(&self.store, vec![entry], Some(room))
+    }
+}
+
+impl Ticket {
+    pub fn new(store: &Rc<dyn Admit>, entries: Vec<Entry>, room: Option<Room>) -> Self {
+        let entries = Rc::new(entries);
+        Self { admitted: store.admit(&entries), store: Rc::clone(store), entries, _room: room }
+    }
+
+    pub async fn try_once(mut self) -> Result<(), Unavailable> {
+        self.admitted.as_mut().await
+    }
+
+    /// Waits for the store for as long as it takes.
+    pub async fn stored(mut self) {
+        // The first failure may be an old one, so the first retry comes at once.
+        if self.admitted.as_mut().await.is_ok() {
+            return;
+        }
+        while self.store.admit(&self.entries).await.is_err() {
+            tokio::time::sleep(RETRY).await;
+        }
+    }
+}
+
+/// Says that only the start of a message was kept.
+pub fn cut_short(size: usize, gate: &Gate) -> String {
+    let cause = super::envelope::Cause::TooLarge { size, max: gate.max_size() };
+    format!("{cause}; only its start is kept")
+}

@@ -1,0 +1,127 @@
+//! Reading a table page by page: for dead letters, and for moving a store.
+
+use rusqlite::Row;
+
+use super::rows::{self, Found};
+use super::{Db, Error, Settings};
+use crate::clock;
+use crate::core::store::{Entry, State};
+use crate::store::Letter;
+
+const PAGE_ROWS: usize = 500;
+const PAGE_BYTES: usize = 16 << 20;
+
+#[derive(Clone, Copy)]
+pub enum Table {
+    Jobs,
+    Dead,
+}
+
+pub struct DeadLetters {
+    db: Db,
+    /// The keys that are still to be read: above the first, up to the second.
+    range: (i64, i64),
+    unread: u64,
+}
+
+impl Table {
+    fn name(self) -> &'static str {
+        if matches!(self, Self::Jobs) { "jobs" } else { "dead" }
+    }
+}
+
+impl Db {
+    /// The number of rows, and the last key.
+    pub(in crate::store) fn size(&self, table: Table) -> Result<(u64, i64), Error> {
+        let query = format!("SELECT count(*), ifnull(max(key), 0) FROM {}", table.name());
+        let size = self.sql.query_row(&query, [], |row| Ok((row.get::<_, i64>(0)? as u64, row.get(1)?)));
+        size.map_err(|error| self.error(error))
+    }
+
+    fn page<T>(
+        &self,
+        select: &str,
+        range: (i64, i64),
+        read: fn(&Row) -> rusqlite::Result<Found<T>>,
+    ) -> Result<Vec<Found<T>>, Error> {
+        let page = || {
+            let mut query =
+                self.sql.prepare_cached(&format!("{select} WHERE key > ? AND key <= ? ORDER BY key"))?;
+            let (mut page, mut bytes, mut rows) = (Vec::new(), 0, query.query(range)?);
+            while let Some(row) = rows.next()?.filter(|_| page.len() < PAGE_ROWS && bytes < PAGE_BYTES) {
+                let found = read(row)?;
+                bytes += found.message.payload.len();
+                page.push(found);
+            }
+            Ok(page)
+        };
+        page().map_err(|error: rusqlite::Error| self.error(error))
+    }
+
+    /// The next few rows after a key, each with its flaw if it is damaged.
+    pub(in crate::store) fn entries(
+        &self,
+        table: Table,
+        after: i64,
+    ) -> Result<Vec<(i64, Entry, Option<String>)>, Error> {
+        fn convert<T>(page: Vec<Found<T>>, state: fn(T) -> State) -> Vec<(i64, Entry, Option<String>)> {
+            let convert = |found: Found<T>| {
+                (found.key, Entry { message: found.message, state: state(found.state) }, found.flaw)
+            };
+            page.into_iter().map(convert).collect()
+        }
+        Ok(match table {
+            Table::Jobs => convert(self.page(rows::JOB, (after, i64::MAX), rows::job)?, State::Job),
+            Table::Dead => convert(self.page(rows::DEAD, (after, i64::MAX), rows::dead)?, State::Dead),
+        })
+    }
+
+    pub(in crate::store) fn delete(
+        &self,
+        table: Table,
+        mut keys: impl Iterator<Item = i64>,
+    ) -> Result<(), Error> {
+        let delete = format!("DELETE FROM {} WHERE key = ?", table.name());
+        self.commit(true, |sql| {
+            keys.try_for_each(|key| sql.prepare_cached(&delete)?.execute([key]).map(drop))
+        })?;
+        self.reclaim(false)
+    }
+}
+
+impl DeadLetters {
+    pub fn open(settings: &Settings) -> Result<Self, Error> {
+        let db = Db::open(&settings.path)?;
+        let (unread, last) = db.size(Table::Dead)?;
+        Ok(Self { db, range: (0, last), unread })
+    }
+
+    pub fn unread(&self) -> u64 {
+        self.unread
+    }
+
+    pub fn next_page(&mut self) -> Result<Vec<Letter>, Error> {
+        let page = self.db.page(rows::DEAD, self.range, rows::dead)?;
+        self.range.0 = page.last().map_or(self.range.1, |last| last.key);
+        self.unread = self.unread.saturating_sub(page.len() as u64);
+        Ok(page
+            .into_iter()
+            .map(|found| Letter { message: found.message, epitaph: found.state, key: found.key as u64 })
+            .collect())
+    }
+
+    pub fn remove(&self, letters: &[Letter]) -> Result<(), Error> {
+        self.db.delete(Table::Dead, letters.iter().map(|letter| letter.key as i64))
+    }
+
+    pub fn replay(&self, letters: &[Letter]) -> Result<(), Error> {
+        let revive = "INSERT INTO jobs (ready, replayed, fields, source, payload) \
+                      SELECT ?, 1, fields, source, payload FROM dead WHERE key = ?";
+        self.db.commit(true, |sql| {
+            letters.iter().map(|letter| letter.key as i64).try_for_each(|key| {
+                sql.prepare_cached(revive)?.execute([clock::time().0, key])?;
+                sql.prepare_cached("DELETE FROM dead WHERE key = ?")?.execute([key]).map(drop)
+            })
+        })
+    }
+}

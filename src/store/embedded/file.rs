@@ -1,0 +1,202 @@
+//! The database file: opening it, its schema, and its space on the disk.
+
+use std::fs::{DirBuilder, File, TryLockError};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rusqlite::{Connection, OpenFlags, Transaction, TransactionBehavior};
+
+use super::{Error, Problem};
+use crate::core::store::Entry;
+
+const FILE: &str = "jobs.db";
+const APPLICATION_ID: u32 = u32::from_be_bytes(*b"Hare");
+/// Each takes the schema to the next version. What a release wrote must stay readable, so
+/// these are only ever added to.
+const MIGRATIONS: [&str; 1] = [include_str!("v1.sql")];
+
+/// How long to wait for another process's write.
+const BUSY_TIME: Duration = Duration::from_secs(10);
+const PAGE: u64 = 4096;
+/// New jobs leave this much of the disk, since finishing the old ones needs space too.
+const RESERVE: u64 = 32 << 20;
+/// Free pages up to this are kept for the next jobs.
+const SPARE_PAGES: u32 = 256;
+
+pub struct Db {
+    pub(super) sql: Connection,
+    path: PathBuf,
+}
+
+/// Held by the one process that hands out jobs. The system lets go of it however that ends.
+pub struct Lock(#[expect(dead_code, reason = "held, not read")] File);
+
+fn make_folder(path: &Path) -> std::io::Result<()> {
+    // Jobs can hold credentials.
+    DirBuilder::new().recursive(true).mode(0o700).create(path)
+}
+
+impl Lock {
+    pub fn take(path: &Path) -> Result<Self, Error> {
+        let take = || {
+            make_folder(path)?;
+            let file = File::options().create(true).append(true).open(path.join("lock"))?;
+            match file.try_lock() {
+                Ok(()) => Ok(Self(file)),
+                Err(TryLockError::WouldBlock) => Err(Problem::InUse),
+                Err(TryLockError::Error(error)) => Err(error.into()),
+            }
+        };
+        take().map_err(|problem| Error { path: path.into(), problem })
+    }
+}
+
+impl Db {
+    pub fn open(path: &Path) -> Result<Self, Error> {
+        let open = || {
+            make_folder(path)?;
+            let file = path.join(FILE);
+            if file.exists() {
+                // Read-only, since even closing a writable connection can change the file.
+                version(&Connection::open_with_flags(&file, OpenFlags::SQLITE_OPEN_READ_ONLY)?)?;
+            }
+            let mut sql = Connection::open(&file)?;
+            migrate(&mut sql, &MIGRATIONS)?;
+            Ok(Self { sql, path: path.into() })
+        };
+        open().map_err(|problem| Error { path: path.into(), problem })
+    }
+
+    pub fn require(path: &Path) -> Result<(), Error> {
+        if path.join(FILE).exists() {
+            Ok(())
+        } else {
+            Err(Error { path: path.into(), problem: Problem::Missing })
+        }
+    }
+
+    pub(super) fn error(&self, problem: impl Into<Problem>) -> Error {
+        Error { path: self.path.clone(), problem: problem.into() }
+    }
+
+    /// Unless it is `durable`, a power cut can undo it, though never a part of it.
+    pub(super) fn commit(
+        &self,
+        durable: bool,
+        work: impl FnOnce(&Connection) -> rusqlite::Result<()>,
+    ) -> Result<(), Error> {
+        let commit = || {
+            self.sql.pragma_update(None, "synchronous", if durable { "FULL" } else { "NORMAL" })?;
+            let transaction = Transaction::new_unchecked(&self.sql, TransactionBehavior::Immediate)?;
+            work(&transaction)?;
+            transaction.commit()
+        };
+        commit().map_err(|error| self.error(error))
+    }
+
+    pub(super) fn make_room(&self, entries: &[Entry]) -> Result<(), Error> {
+        // Each byte is written to the log first, and then to the file.
+        self.check_space(entries.iter().map(|entry| 2 * (entry.message.payload.len() as u64 + 512)).sum())
+    }
+
+    pub(super) fn check_space(&self, needed: u64) -> Result<(), Error> {
+        let disk =
+            rustix::fs::statvfs(&self.path).map_err(|error| self.error(std::io::Error::from(error)))?;
+        let (free, total) =
+            (disk.f_bavail.saturating_mul(disk.f_frsize), disk.f_blocks.saturating_mul(disk.f_frsize));
+        // Some file systems do not tell their size.
+        if needed > 0 && total > 0 && free < needed + RESERVE.min(total / 3) {
+            return Err(self.error(Problem::Full));
+        }
+        Ok(())
+    }
+
+    /// Gives some free pages back to the disk. `urgent` also gives back the log's.
+    pub(super) fn reclaim(&self, urgent: bool) -> Result<(), Error> {
+        let reclaim = || {
+            let free: u32 = self.sql.pragma_query_value(None, "freelist_count", |row| row.get(0))?;
+            let surplus = free.saturating_sub(if urgent { 0 } else { SPARE_PAGES }).min(4096);
+            if surplus > 0 {
+                // It frees one page for each step.
+                self.sql.pragma(None, "incremental_vacuum", surplus, |_| Ok(()))?;
+            }
+            if surplus > 0 || urgent {
+                self.sql.pragma(
+                    None,
+                    "wal_checkpoint",
+                    if urgent { "TRUNCATE" } else { "PASSIVE" },
+                    |_| Ok(()),
+                )?;
+            }
+            Ok(())
+        };
+        reclaim().map_err(|error: rusqlite::Error| self.error(error))
+    }
+}
+
+fn version(sql: &Connection) -> Result<usize, Problem> {
+    sql.busy_timeout(BUSY_TIME)?;
+    let query =
+        "SELECT *, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version";
+    match sql.query_row(query, [], |row| <(u32, u32, u32)>::try_from(row))? {
+        (0, 0, 0) => Ok(0),
+        (APPLICATION_ID, version, _) if version as usize > MIGRATIONS.len() => Err(Problem::Newer(version)),
+        (APPLICATION_ID, version, _) => Ok(version as usize),
+        _ => Err(Problem::Foreign),
+    }
+}
+
+fn migrate(sql: &mut Connection, migrations: &[&str]) -> Result<(), Problem> {
+    if version(sql)? < migrations.len() {
+        sql.execute_batch(&format!("PRAGMA page_size = {PAGE}; PRAGMA auto_vacuum = INCREMENTAL"))?;
+        let transaction = sql.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        // Another process may have been quicker.
+        for migration in &migrations[version(&transaction)?..] {
+            transaction.execute_batch(migration)?;
+        }
+        transaction.pragma_update(None, "application_id", APPLICATION_ID)?;
+        transaction.pragma_update(None, "user_version", migrations.len() as u32)?;
+        transaction.commit()?;
+    }
+    // Switching to the log does not wait for others as a write does.
+    let began = std::time::Instant::now();
+    while let Err(error) = sql.pragma_update(None, "journal_mode", "WAL") {
+        if error.sqlite_error_code() != Some(rusqlite::ErrorCode::DatabaseBusy) || began.elapsed() > BUSY_TIME
+        {
+            return Err(error.into());
+        }
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    // On macOS a plain fsync leaves the data in the drive's cache.
+    Ok(sql.execute_batch("PRAGMA journal_size_limit = 8388608; PRAGMA fullfsync = ON")?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn with_a_job() -> Connection {
+        let mut sql = Connection::open_in_memory().unwrap();
+        migrate(&mut sql, &MIGRATIONS).unwrap();
+        sql.execute("INSERT INTO jobs (ready, fields, payload) VALUES (1, '{}', x'00')", []).unwrap();
+        sql
+    }
+
+    #[test]
+    fn a_later_migration_runs_alone_and_keeps_the_jobs() {
+        let mut sql = with_a_job();
+        migrate(&mut sql, &[&MIGRATIONS[..], &["ALTER TABLE jobs ADD later INTEGER DEFAULT 7"]].concat())
+            .unwrap();
+        assert_eq!(sql.query_row("SELECT later FROM jobs", [], |row| row.get(0)), Ok(7));
+        assert!(matches!(version(&sql), Err(Problem::Newer(_))));
+    }
+
+    #[test]
+    fn a_migration_that_fails_changes_nothing() {
+        let mut sql = with_a_job();
+        assert!(migrate(&mut sql, &[&MIGRATIONS[..], &["DELETE FROM jobs; nonsense"]].concat()).is_err());
+        assert_eq!(sql.query_row("SELECT count(*) FROM jobs", [], |row| row.get(0)), Ok(1));
+        assert_eq!(version(&sql).unwrap(), MIGRATIONS.len());
+    }
+}

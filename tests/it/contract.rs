@@ -1,0 +1,131 @@
+//! What every store must do. Each test runs on both.
+
+use std::sync::Mutex;
+
+use serde_json::json;
+
+use crate::http_api::API;
+use crate::support::http::Caller;
+use crate::support::process::Signal;
+use crate::support::receiver::{Receiver, status};
+use crate::support::rig::Rig;
+use crate::support::{unix_millis, until};
+
+macro_rules! on_both_stores {
+    ($($test:ident),*) => {
+        mod embedded {
+            $(#[test] fn $test() { super::$test(super::Rig::embedded(super::API)) })*
+        }
+        mod rabbit {
+            $(#[test] #[ignore = "needs RabbitMQ"] fn $test() { super::$test(super::Rig::new(super::API)) })*
+        }
+    };
+}
+
+on_both_stores!(
+    every_acknowledged_job_survives_kill_9,
+    waits_are_never_short_and_attempts_count_across_restarts,
+    each_outcome_is_kept_and_can_be_replayed_or_purged,
+    dead_letters_go_after_keep_dead,
+    a_host_that_hangs_stalls_no_other,
+    a_reload_and_a_graceful_stop_neither_lose_nor_repeat
+);
+
+fn every_acknowledged_job_survives_kill_9(rig: Rig) {
+    let acknowledged = Mutex::new(Vec::new());
+    for round in 0..3 {
+        let service = rig.start();
+        std::thread::scope(|scope| {
+            for caller in 0..8 {
+                let (rig, acknowledged, mut api) = (&rig, &acknowledged, Caller::to(rig.port));
+                let ids = (0..10_000).map(move |n| (n * 8 + caller) * 3 + round);
+                let taken = ids.take_while(move |&id| {
+                    api.try_post(&rig.job_with_id(id).to_string()).is_ok_and(|answer| answer.status == 202)
+                });
+                scope.spawn(move || taken.for_each(|id| acknowledged.lock().unwrap().push(id)));
+            }
+            until("some load", || acknowledged.lock().unwrap().len() > 300 * (round + 1));
+            drop(service);
+        });
+    }
+    let _service = rig.start();
+    rig.receiver.wait_for_ids(&acknowledged.into_inner().unwrap());
+}
+
+fn waits_are_never_short_and_attempts_count_across_restarts(rig: Rig) {
+    rig.configure(&format!("{API}\n[Retry]\nSchedule = 1500ms"));
+    let (service, began) = (rig.start(), unix_millis());
+    let jobs = json!([
+        {"url": rig.receiver.url("/"), "message_id": "far", "deliver_after": "300d"},
+        {"url": rig.receiver.url("/"), "message_id": "near", "deliver_after": 2},
+        {"url": rig.receiver.url("/post/500/0"), "message_id": "failing", "max_attempts": 3},
+    ]);
+    assert_eq!(Caller::to(rig.port).post(&jobs).status, 202);
+    rig.wait_for_log("Queueing for retry", 1);
+    service.stop();
+    let _service = rig.start();
+    assert!(rig.receiver.job("near").at >= began + 2000);
+    let letter = rig.dead(1).remove(0);
+    assert_eq!(
+        [&letter["reason"], &letter["attempts"], &letter["source"]],
+        [&json!("exhausted"), &json!(3), &json!("api")]
+    );
+    let times: Vec<_> =
+        rig.receiver.seen().iter().filter(|seen| seen.head.uri != "/").map(|seen| seen.at).collect();
+    assert!(times.len() == 3 && times.windows(2).all(|pair| pair[1] - pair[0] >= 1500), "{times:?}");
+    assert_eq!(rig.receiver.count(), 4);
+}
+
+fn each_outcome_is_kept_and_can_be_replayed_or_purged(rig: Rig) {
+    rig.receiver.script(|_, _| status(404));
+    let _service = rig.start();
+    rig.ok(&format!("send --config conf --id rejected --url {} --body é", rig.receiver.url("/")));
+    let jobs = json!([
+        {"url": rig.receiver.url("/"), "message_id": "expired", "expiration": 1},
+        {"url": format!("http://127.0.0.1:{}/api/v1/jobs", rig.port), "message_id": "blocked"},
+    ]);
+    Caller::to(rig.port).post(&jobs);
+    assert!(rig.dead(3).iter().all(|letter| letter["reason"] == letter["message_id"]));
+
+    rig.receiver.script(|_, _| status(200));
+    assert_eq!(rig.ok("dead replay rejected expired --config conf"), "Replayed 2 dead letters.\n");
+    assert_eq!(rig.receiver.wait_for(3).iter().filter(|seen| seen.body == "é").count(), 2);
+    rig.receiver.job("expired");
+    assert_eq!(rig.ok("dead purge --reason blocked --config conf"), "Purged 1 dead letter.\n");
+    rig.dead(0);
+}
+
+fn dead_letters_go_after_keep_dead(rig: Rig) {
+    rig.configure(&format!("{API}\n[Message]\nKeepDead = 4s"));
+    let _service = rig.start();
+    Caller::to(rig.port).post(&rig.job("/post/404/0"));
+    rig.dead(1);
+    // A reader holds a broker's messages, which keeps them from expiring.
+    until("it to go", || rig.url.is_empty() || rig.count("_dead") == Some(0));
+    rig.dead(0);
+    assert!(unix_millis() >= rig.receiver.seen()[0].at + 4000);
+}
+
+fn a_host_that_hangs_stalls_no_other(rig: Rig) {
+    rig.configure(&format!("{API}\n[Http]\nTimeout = 600"));
+    let (_service, stuck) = (rig.start(), Receiver::start());
+    let jobs = std::iter::repeat_n(json!({"url": stuck.url("/post/200/600")}), 3000)
+        .chain((0..50).map(|id| rig.job_with_id(id)));
+    assert_eq!(Caller::to(rig.port).post(&jobs.collect()).status, 202);
+    rig.receiver.wait_for_each(50);
+    assert!(stuck.count() <= 64);
+}
+
+fn a_reload_and_a_graceful_stop_neither_lose_nor_repeat(rig: Rig) {
+    let (service, mut api) = (rig.start(), Caller::to(rig.port));
+    api.post(&(0..1500).map(|id| rig.job_with_id(id)).collect());
+    rig.configure(&format!("PrefetchCount = 50\n{API}"));
+    service.signal(Signal::HUP);
+    rig.wait_for_log("Restarting...", 1);
+    assert_eq!(api.post(&(1500..3000).map(|id| rig.job_with_id(id)).collect()).status, 202);
+    service.stop();
+    let service = rig.start();
+    rig.receiver.wait_for_each(3000);
+    service.stop();
+    assert_eq!((rig.receiver.count(), rig.read("err").as_str()), (3000, ""));
+}

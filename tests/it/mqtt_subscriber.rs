@@ -1,0 +1,164 @@
+//! Harepost as a subscriber to Mosquitto, and to RabbitMQ's MQTT plugin.
+
+use crate::support::broker::{Broker, PASSWORD};
+use crate::support::free_port;
+use crate::support::mosquitto::{Mosquitto, acknowledged, publish, publisher};
+use crate::support::process::Process;
+use crate::support::rig::Rig;
+
+const VERSIONS: [&str; 2] = ["Version = 3.1.1", "Version = 5"];
+
+fn source(port: u16, more: &str) -> String {
+    format!(
+        "[Source \"s\"]\nProtocol = mqtt\nUrl = mqtt://127.0.0.1:{port}\nTopic = hooks/#   # all\nAllow = loopback\n{more}"
+    )
+}
+
+#[track_caller]
+pub fn subscribed(rig: &Rig) -> Process {
+    let (before, service) = (rig.read("log").matches("is subscribed").count(), rig.start());
+    rig.wait_for_log("is subscribed", before + 1);
+    service
+}
+
+fn publish_all(rig: &Rig, port: u16, ids: std::ops::Range<usize>) {
+    let output = publisher(port, "-q 1 -t hooks/a/b -l", &rig.job_lines(ids.clone())).finish();
+    assert_eq!(acknowledged(&output).len(), ids.len());
+}
+
+#[test]
+#[ignore = "needs brokers and clients"]
+fn nothing_is_lost_to_downtime_kill_9_or_a_broker_restart() {
+    for version in VERSIONS {
+        let mut broker = Mosquitto::started();
+        let rig = Rig::embedded(&source(broker.port, version));
+        subscribed(&rig).stop();
+        publish_all(&rig, broker.port, 0..4000);
+        let killed = rig.start();
+        rig.receiver.wait_for(100);
+        drop(killed);
+        let _service = subscribed(&rig);
+        broker.stop();
+        broker.start();
+        publish_all(&rig, broker.port, 4000..4100);
+        rig.receiver.wait_for_each(4100);
+    }
+}
+
+#[test]
+#[ignore = "needs brokers and clients"]
+fn a_retained_message_is_sent_once_and_a_graceful_stop_repeats_nothing() {
+    for version in VERSIONS {
+        let broker = Mosquitto::started();
+        let rig = Rig::embedded(&source(broker.port, version));
+        let service = subscribed(&rig);
+        publish(broker.port, "-q 1 -r -t hooks/r", rig.job_with_id(0).to_string());
+        publish_all(&rig, broker.port, 1..1500);
+        service.stop();
+        let service = subscribed(&rig);
+        publish_all(&rig, broker.port, 1500..1501);
+        rig.receiver.wait_for_each(1501);
+        service.stop();
+        assert_eq!(rig.receiver.count(), 1501);
+    }
+}
+
+#[test]
+#[ignore = "needs brokers and clients"]
+fn a_bad_or_huge_message_is_a_dead_letter_and_no_reconnect() {
+    for version in VERSIONS {
+        let broker = Mosquitto::started();
+        let rig = Rig::embedded(&source(broker.port, &format!("{version}\n[Message]\nMaxSize = 1MiB")));
+        let _service = subscribed(&rig);
+        publish(broker.port, "-q 1 -t hooks/huge", vec![b'x'; 20 << 20]);
+        publish(broker.port, "-q 1 -t hooks/bad", b"\xff");
+        let large = serde_json::json!({"url": rig.receiver.url("/"), "body": "x".repeat(1_000_000)});
+        publish(
+            broker.port,
+            "-V 5 -q 1 -t hooks/large -D publish user-property Message_Id 7",
+            large.to_string(),
+        );
+        let seen = rig.receiver.wait_for(1).remove(0);
+        assert_eq!(
+            (seen.body.len(), seen.header("webhook-id") == Some("7")),
+            (1_000_000, version.ends_with('5'))
+        );
+        assert!(rig.dead(2).iter().all(|letter| letter["reason"] == "invalid"));
+        assert!(!rig.read("log").contains("Reconnect"));
+    }
+}
+
+#[test]
+#[ignore = "needs brokers and clients"]
+fn it_fails_over_to_a_broker_with_tls_and_a_login() {
+    let broker = Mosquitto::started();
+    let secure = |password| format!("Url = mqtts://harepost:{password}@localhost:{}", broker.tls_port);
+    let files = "CaFile = ca.pem\nCertFile = client.pem\nKeyFile = client.key";
+    let rig =
+        Rig::embedded(&source(free_port(), &format!("{}\n{}\n{files}", secure("hunter2"), secure(PASSWORD))));
+    let _service = subscribed(&rig);
+    publish_all(&rig, broker.port, 0..1);
+    rig.receiver.wait_for_each(1);
+    let log = rig.read("log");
+    assert!(log.contains("refused the connection: NotAuthorized") && !log.contains("hunter2"), "{log}");
+}
+
+#[test]
+#[ignore = "needs brokers and clients"]
+fn two_copies_share_a_subscription_or_are_told_that_they_evict_each_other() {
+    for version in VERSIONS {
+        let broker = Mosquitto::started();
+        let config = |id| {
+            source(broker.port, &format!("{version}\nClientId = {id}")).replace("hooks/", "$share/g/hooks/")
+        };
+        let rigs = ["a", "b", "a"].map(|id| Rig::embedded(&config(id)));
+        let _services = [subscribed(&rigs[0]), subscribed(&rigs[1])];
+        publish_all(&rigs[0], broker.port, 0..100);
+        rigs[0].receiver.wait_for_each(100);
+        rigs[..2].iter().for_each(|rig| rig.wait_for_log("Http request success", 10));
+        assert_eq!(rigs[0].receiver.count(), 100);
+        let _twin = subscribed(&rigs[2]);
+        rigs[0].wait_for_log("another client has ClientId \"a\"", 1);
+    }
+}
+
+#[test]
+#[ignore = "needs brokers and clients"]
+fn delete_after_stops_and_leaves_the_rest_in_the_session() {
+    let broker = Mosquitto::started();
+    let rig = Rig::embedded(&source(broker.port, ""));
+    subscribed(&rig).stop();
+    publish_all(&rig, broker.port, 0..50);
+    for (round, (more, total)) in
+        [("DeleteAfter = 7", 7), ("DeleteAfter = queue-length\nAckMode = on-publish", 50)]
+            .into_iter()
+            .enumerate()
+    {
+        rig.configure(&source(broker.port, more));
+        let service = rig.start();
+        rig.wait_for_log("has taken what DeleteAfter allows", round + 1);
+        rig.receiver.wait_for_each(total);
+        service.stop();
+        assert_eq!(rig.receiver.count(), total);
+    }
+    rig.configure(&source(broker.port, "AckMode = no-ack"));
+    let _service = subscribed(&rig);
+    publish_all(&rig, broker.port, 50..51);
+    rig.receiver.wait_for_each(51);
+}
+
+#[test]
+#[ignore = "needs brokers and clients"]
+fn rabbitmqs_plugin_serves_as_the_broker() {
+    let (rig, port) = (Rig::embedded(""), Broker::shared().mqtt_port);
+    rig.configure(
+        &source(port, "")
+            .replace("hooks/#", "{name}/+")
+            .replace("mqtt://", &format!("mqtt://harepost:{PASSWORD}@")),
+    );
+    subscribed(&rig).stop();
+    publisher(port, &format!("-u harepost -P {PASSWORD} -q 1 -t {}/a -l", rig.name), &rig.job_lines(0..200))
+        .finish();
+    let _service = rig.start();
+    rig.receiver.wait_for_each(200);
+}

@@ -1,0 +1,71 @@
+//! A caller of the API on one kept-alive connection.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::TcpStream;
+
+use serde_json::Value;
+
+use super::eventually;
+
+pub struct Caller(BufReader<TcpStream>);
+
+#[derive(Debug)]
+pub struct Answer {
+    pub status: u16,
+    /// In lower case.
+    pub head: String,
+    pub body: String,
+}
+
+impl Answer {
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.body).unwrap()
+    }
+}
+
+/// Waits for the port to open.
+#[track_caller]
+pub fn connect(port: u16) -> TcpStream {
+    let stream = eventually(&format!("port {port}"), || TcpStream::connect(("127.0.0.1", port)).ok());
+    stream.set_nodelay(true).and(stream.set_read_timeout(Some(super::PATIENCE))).unwrap();
+    stream
+}
+
+impl Caller {
+    #[track_caller]
+    pub fn to(port: u16) -> Self {
+        Self(BufReader::new(connect(port)))
+    }
+
+    #[track_caller]
+    pub fn post(&mut self, body: &Value) -> Answer {
+        self.try_post(&body.to_string()).unwrap()
+    }
+
+    pub fn try_post(&mut self, body: &str) -> io::Result<Answer> {
+        self.call("POST /api/v1/jobs", "Host: localhost", body)
+    }
+
+    #[track_caller]
+    pub fn get(&mut self, path: &str) -> Answer {
+        self.call(&format!("GET {path}"), "Host: localhost", "").unwrap()
+    }
+
+    pub fn call(&mut self, request: &str, headers: &str, body: &str) -> io::Result<Answer> {
+        let request =
+            format!("{request} HTTP/1.1\r\n{headers}\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+        self.0.get_mut().write_all(request.as_bytes())?;
+        let mut head = String::new();
+        while !head.ends_with("\r\n\r\n") {
+            if self.0.read_line(&mut head)? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+        head.make_ascii_lowercase();
+        let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
+        let mut body = vec![0; length.unwrap_or(0)];
+        self.0.read_exact(&mut body)?;
+        Ok(Answer { status: head[9..12].parse().unwrap(), head, body: String::from_utf8(body).unwrap() })
+    }
+}
