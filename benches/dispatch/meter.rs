@@ -61,7 +61,7 @@ impl Drop for Counter {
 pub fn patiently(what: &str, mut holds: impl FnMut() -> bool) {
     let began = Instant::now();
     while !holds() {
-        assert!(began.elapsed() < Duration::from_secs(900), "gave up waiting for {what}");
+        assert!(began.elapsed() < Duration::from_secs(600), "gave up waiting for {what}");
         std::thread::sleep(Duration::from_millis(50));
     }
 }

@@ -126,6 +126,16 @@ fn a_link_stops_as_delete_after_says_in_every_ack_mode() {
 
 #[test]
 #[ignore = "needs RabbitMQ"]
+fn a_link_drains_a_deep_queue_without_reconnecting() {
+    let rig = beside(Broker::shared(), &link(&Broker::shared().url(), ""));
+    fill(&rig, 0..10_000);
+    let _service = rig.start();
+    crate::support::until("the end", || rig.receiver.count() >= 10_000 || !rig.read("err").is_empty());
+    assert_eq!(rig.read("err"), "");
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
 fn neither_amqp_source_loses_to_kill_9_or_a_broker_crash() {
     let mut broker = Broker::started();
     let queue = format!(

@@ -43,7 +43,9 @@ impl Link<'_> {
         while ended.is_ok() && self.left() > 0 {
             // Credit is what the line has room for, granted in large steps.
             let (room, credit) = (self.left().min(line.room() as u64) as u32, receiver.credit());
-            if room >= credit + u32::from(WINDOW / 4) || (credit == 0 && room > 0) {
+            let is_worth_it = room >= credit + u32::from(WINDOW / 4) || (credit == 0 && line.is_empty());
+            // RabbitMQ 3 adds what is on its way to a new grant, so a broker must first use up the last.
+            if is_worth_it && (credit == 0 || self.tap.is_none()) {
                 // A link that has gone may still have messages to hand over.
                 let _ = receiver.set_credit(room).await;
             }
