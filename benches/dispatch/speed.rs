@@ -16,6 +16,8 @@ use crate::support::rig::Rig;
 
 const CLASSIC: &str = "Type = classic\n[Http]\nCaFile = ca.pem";
 const QUORUM: &str = "Type = quorum\n[Http]\nCaFile = ca.pem";
+const SIGNED: &str =
+    "Type = classic\n[Destination \"*\"]\nSigningSecret = whsec_YmVuY2htYXJrLWJlbmNobWFyay1iZW5j";
 /// rabbitmq-worker wants every key, and is at its fastest near this prefetch count.
 const WORKER: &str = "WaitDelay = 30\nPrefetchCount = 100\n[Connection]\nRetryDelay = 30\n\
                       [Message]\nDefaultTTL = 86400\n[Http]\nDefaultMethod = POST\nTimeout = 30";
@@ -33,6 +35,7 @@ pub fn run(broker: &Broker, options: &Options) {
         ("HTTP", CLASSIC, Consumer::Harepost(Scheme::Http)),
         ("HTTPS", CLASSIC, Consumer::Harepost(Scheme::Https)),
         ("HTTPS, h2", CLASSIC, Consumer::Harepost(Scheme::Http2)),
+        ("HTTP, signed", SIGNED, Consumer::Harepost(Scheme::Http)),
         ("HTTP, quorum", QUORUM, Consumer::Harepost(Scheme::Http)),
     ];
     if let Some(peer) = &options.peer {

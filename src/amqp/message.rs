@@ -6,7 +6,7 @@ use lapin::types::{AMQPValue, FieldTable};
 
 use super::mend::{HEADERS_LOST, MAX_HEADERS};
 use crate::amqp10;
-use crate::core::message::{Field, Message, Value};
+use crate::core::message::{Correlation, Field, Message, ReplyTo, Value};
 use crate::core::text::bytes_as_text;
 
 const PERSISTENT: u8 = 2;
@@ -22,6 +22,7 @@ pub fn read(payload: Bytes, properties: &BasicProperties) -> (Message, Option<St
         protocol_id: properties.message_id().as_ref().map(ToString::to_string),
         timestamp: *properties.timestamp(),
         content_type: properties.content_type().as_ref().map(ToString::to_string),
+        reply: reply_to(properties),
         ..Message::default()
     };
     let flaw = match header(properties, HEADERS_LOST) {
@@ -31,6 +32,15 @@ pub fn read(payload: Bytes, properties: &BasicProperties) -> (Message, Option<St
         None => decode_amqp10(&mut message, properties).err(),
     };
     (message, flaw)
+}
+
+fn reply_to(properties: &BasicProperties) -> Option<ReplyTo> {
+    let address = properties.reply_to().as_ref()?.as_str();
+    // As an AMQP 1.0 publisher names a queue.
+    let queue = ["/amq/queue/", "/queues/"].iter().find_map(|prefix| address.strip_prefix(prefix));
+    let correlation = properties.correlation_id().as_ref().or(properties.message_id().as_ref());
+    let correlation = correlation.map(|id| Correlation::Text(id.to_string()));
+    (!address.is_empty()).then(|| ReplyTo { address: queue.unwrap_or(address).to_owned(), correlation })
 }
 
 /// Reads what a publisher sent as AMQP 1.0, and the broker passed on still encoded.

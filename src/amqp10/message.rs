@@ -4,13 +4,10 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use fe2o3_amqp::types::messaging::message::__private::Deserializable;
-use fe2o3_amqp::types::messaging::{self, AmqpValue, Body, MessageId};
-use serde_amqp::Value as Amqp;
 use serde_json::Value as Json;
 
-use super::shape;
-use crate::core::message::{Field, Message, Value};
+use super::value::{Amqp, Reader};
+use crate::core::message::{Correlation, Field, Message, ReplyTo, Value};
 use crate::core::text::bytes_as_text;
 use crate::core::time::Time;
 
@@ -20,42 +17,104 @@ pub struct Decoded {
     pub subject: Option<String>,
 }
 
+/// The symbolic descriptors of the sections, whose numeric ones count from 0x70.
+const SECTIONS: [&str; 9] = [
+    "header",
+    "delivery-annotations",
+    "message-annotations",
+    "properties",
+    "application-properties",
+    "data",
+    "amqp-sequence",
+    "amqp-value",
+    "footer",
+];
+
+#[derive(Default)]
+struct Sections<'a> {
+    header: Vec<Amqp<'a>>,
+    properties: Vec<Amqp<'a>>,
+    application: Vec<Amqp<'a>>,
+    data: Vec<&'a [u8]>,
+    value: Amqp<'a>,
+}
+
 /// A ttl counts from `now`, if that is given.
 pub fn read(encoded: &[u8], now: Option<Time>) -> Result<Decoded, String> {
-    shape::all(encoded).map_err(|problem| format!("The message {problem}"))?;
-    // The decoder's own errors can quote the payload.
-    let Deserializable(sections): Deserializable<messaging::Message<Body<Amqp>>> =
-        serde_amqp::from_slice(encoded).map_err(|_| "The message's sections are not valid AMQP 1.0")?;
-    let properties = sections.properties.unwrap_or_default();
-    let mut content_type = properties.content_type.map(|symbol| symbol.0);
-    let payload = match sections.body {
-        Body::Empty | Body::Value(AmqpValue(Amqp::Null)) => Bytes::new(),
-        Body::Data(sections) => join(sections.iter().map(|data| &data.0[..]).collect()).into(),
-        Body::Value(AmqpValue(Amqp::String(text))) => text.into(),
-        Body::Value(AmqpValue(Amqp::Binary(bytes))) => bytes.into_vec().into(),
-        Body::Value(AmqpValue(value)) => {
+    let Sections { header, properties, application, data, value } = split(encoded)?;
+    let [id, _user, to, subject, reply_to, correlation, content_type, _encoding, expiry] =
+        std::array::from_fn(|index| properties.get(index).unwrap_or(&Amqp::Null));
+    let mut content_type = text(content_type);
+    let payload = match value {
+        Amqp::Null => join(data).into(),
+        Amqp::Text(text) => Bytes::copy_from_slice(text.as_bytes()),
+        Amqp::Binary(bytes) => Bytes::copy_from_slice(bytes),
+        value => {
             content_type = Some("application/json".into());
-            envelope_json(value).to_string().into()
+            json(&with_binary_body_named(value)).to_string().into()
         }
-        Body::Sequence(_) => return Err("The body is an amqp-sequence; send data sections or a value".into()),
     };
-
-    let application = sections.application_properties.into_iter().flat_map(|properties| properties.0);
-    let fields = application.filter_map(|(name, value)| Some((Field::named(&name)?, scalar(value.into())?)));
     // Some clients write zero for "never".
-    let ttl = sections.header.and_then(|header| header.ttl).filter(|&ttl| ttl > 0);
-    let by_ttl = now.zip(ttl).map(|(now, ttl)| now + Duration::from_millis(ttl.into()));
-    let absolute =
-        properties.absolute_expiry_time.map(|time| Time(time.milliseconds())).filter(|time| time.0 > 0);
+    let millis = |value: Option<&Amqp>| match value {
+        Some(&Amqp::Integer(millis @ 1..)) => i64::try_from(millis).ok(),
+        _ => None,
+    };
+    let by_ttl = now.zip(millis(header.get(2))).map(|(now, ttl)| now + Duration::from_millis(ttl as u64));
+    let correlation = [correlation, id].into_iter().find_map(|id| match *id {
+        Amqp::Integer(number) => number.try_into().ok().map(Correlation::Number),
+        Amqp::Uuid(bytes) => Some(Correlation::Uuid(bytes)),
+        Amqp::Binary(bytes) => Some(Correlation::Bytes(bytes.into())),
+        Amqp::Text(text) => Some(Correlation::Text(text.into())),
+        _ => None,
+    });
+    let fields = application
+        .as_chunks()
+        .0
+        .iter()
+        .filter_map(|[name, value]| Some((Field::named(&text(name)?)?, scalar(value)?)));
     let message = Message {
         payload,
         fields: fields.collect(),
-        protocol_id: properties.message_id.map(id_text),
-        expires: by_ttl.into_iter().chain(absolute).min(),
+        protocol_id: text(id),
+        expires: by_ttl.into_iter().chain(millis(Some(expiry)).map(Time)).min(),
         content_type,
+        reply: text(reply_to).map(|address| ReplyTo { address, correlation }),
         ..Message::default()
     };
-    Ok(Decoded { message, subject: properties.subject.or(properties.to) })
+    Ok(Decoded { message, subject: text(subject).or_else(|| text(to)) })
+}
+
+fn split(encoded: &[u8]) -> Result<Sections<'_>, String> {
+    const BAD_SECTION: &str = "The message has a section that is not valid AMQP 1.0";
+    let (mut reader, mut sections) = (Reader::new(encoded), Sections::default());
+    while !reader.rest.is_empty() {
+        let Amqp::Described(section) = reader.read().map_err(|problem| format!("The message {problem}"))?
+        else {
+            return Err(BAD_SECTION.into());
+        };
+        let [descriptor, content] = *section;
+        let name = match descriptor {
+            Amqp::Integer(code @ 0x70..=0x78) => SECTIONS[code as usize - 0x70],
+            Amqp::Text(symbol) => symbol.split(':').nth(1).unwrap_or_default(),
+            _ => "",
+        };
+        match (name, content) {
+            ("header", Amqp::List(fields)) => sections.header = fields,
+            ("properties", Amqp::List(fields)) => sections.properties = fields,
+            ("application-properties", Amqp::Map(entries)) => sections.application = entries,
+            ("data", Amqp::Binary(bytes)) if sections.value == Amqp::Null => sections.data.push(bytes),
+            ("amqp-value", value) if sections.value == Amqp::Null && sections.data.is_empty() => {
+                sections.value = value
+            }
+            ("amqp-sequence", _) => {
+                return Err("The body is an amqp-sequence; send data sections or a value".into());
+            }
+            ("delivery-annotations" | "message-annotations" | "footer", _) => {}
+            (name, Amqp::Null) if SECTIONS.contains(&name) => {}
+            _ => return Err(BAD_SECTION.into()),
+        }
+    }
+    Ok(sections)
 }
 
 /// RabbitMQ 3.10's plugin passes data sections on in reverse. Only JSON shows that it has.
@@ -71,81 +130,59 @@ fn join(mut sections: Vec<&[u8]>) -> Vec<u8> {
     Some(sections.concat()).filter(|reversed| is_json(reversed)).unwrap_or(as_given)
 }
 
-fn id_text(id: MessageId) -> String {
-    match id {
-        MessageId::Ulong(number) => number.to_string(),
-        MessageId::Uuid(id) => uuid::Uuid::from_bytes(id.into_inner()).to_string(),
-        MessageId::Binary(bytes) => bytes_as_text(&bytes),
-        MessageId::String(text) => text,
+/// A simple value as an id or a name.
+fn text(value: &Amqp) -> Option<String> {
+    match *value {
+        Amqp::Text(text) => Some(text.into()),
+        Amqp::Binary(bytes) => Some(bytes_as_text(bytes)),
+        Amqp::Integer(number) => Some(number.to_string()),
+        Amqp::Char(letter) => Some(letter.into()),
+        Amqp::Uuid(bytes) => Some(uuid::Uuid::from_bytes(bytes).to_string()),
+        _ => None,
     }
 }
 
-fn scalar(value: Amqp) -> Option<Value> {
-    if let Amqp::Binary(bytes) = &value {
-        return Some(Value::Text(bytes_as_text(bytes)));
+fn scalar(value: &Amqp) -> Option<Value> {
+    match *value {
+        Amqp::Null => None,
+        Amqp::Float(number) => Some(Value::Float(number)),
+        Amqp::Integer(number) if i64::try_from(number).is_ok() => Some(Value::Integer(number as i64)),
+        _ => Some(text(value).map_or(Value::Other, Value::Text)),
     }
-    Some(match json(value) {
-        Json::Null => return None,
-        Json::String(text) => Value::Text(text),
-        Json::Number(number) if number.is_f64() => Value::Float(number.as_f64()?),
-        Json::Number(number) => {
-            number.as_i64().map_or_else(|| Value::Text(number.to_string()), Value::Integer)
-        }
-        _ => Value::Other,
-    })
 }
 
-/// As `json`, but a map that has a `url` and a binary `body` means just those bytes.
-fn envelope_json(mut value: Amqp) -> Json {
-    let is = |key: &Amqp, name: &str| key_text(key.clone()).eq_ignore_ascii_case(name);
-    if let Amqp::Map(map) = &mut value
-        && map.keys().any(|key| is(key, "url"))
+/// A map that has a `url` and a binary `body` means just those bytes.
+fn with_binary_body_named(mut value: Amqp) -> Amqp {
+    let is = |key: &Amqp, name: &str| matches!(key, Amqp::Text(key) if key.eq_ignore_ascii_case(name));
+    if let Amqp::Map(entries) = &mut value
+        && entries.iter().step_by(2).any(|key| is(key, "url"))
     {
-        let rename = |(key, value)| match value {
-            Amqp::Binary(_) if is(&key, "body") => (Amqp::from("body_base64"), value),
-            _ => (key, value),
-        };
-        *map = std::mem::take(map).into_iter().map(rename).collect();
+        let mut entries = entries.as_chunks_mut().0.iter_mut();
+        if let Some([key, _]) =
+            entries.find(|[key, value]| is(key, "body") && matches!(value, Amqp::Binary(_)))
+        {
+            *key = Amqp::Text("body_base64");
+        }
     }
-    json(value)
+    value
 }
 
-fn key_text(key: Amqp) -> String {
-    match key {
-        Amqp::Binary(bytes) => bytes_as_text(&bytes),
-        // Quoted again at each level, nested keys would double in size each time.
-        Amqp::Map(_) | Amqp::List(_) | Amqp::Array(_) | Amqp::Described(_) => String::new(),
-        key => match json(key) {
-            Json::String(text) => text,
-            other => other.to_string(),
-        },
-    }
-}
-
-fn json(value: Amqp) -> Json {
+fn json(value: &Amqp) -> Json {
     match value {
-        Amqp::Described(described) => json(described.value),
-        Amqp::Null | Amqp::Decimal32(_) | Amqp::Decimal64(_) | Amqp::Decimal128(_) => Json::Null,
-        Amqp::Bool(value) => value.into(),
-        Amqp::Ubyte(number) => number.into(),
-        Amqp::Ushort(number) => number.into(),
-        Amqp::Uint(number) => number.into(),
-        Amqp::Ulong(number) => number.into(),
-        Amqp::Byte(number) => number.into(),
-        Amqp::Short(number) => number.into(),
-        Amqp::Int(number) => number.into(),
-        Amqp::Long(number) => number.into(),
-        Amqp::Float(number) => number.0.into(),
-        Amqp::Double(number) => number.0.into(),
-        Amqp::Char(letter) => letter.to_string().into(),
-        Amqp::Timestamp(time) => time.milliseconds().into(),
-        Amqp::Uuid(id) => id_text(MessageId::Uuid(id)).into(),
+        Amqp::Null => Json::Null,
+        Amqp::Bool(value) => (*value).into(),
+        Amqp::Integer(number) => serde_json::Number::from_i128(*number).into(),
+        Amqp::Float(number) => (*number).into(),
         Amqp::Binary(bytes) => BASE64_STANDARD.encode(bytes).into(),
-        Amqp::String(text) => text.into(),
-        Amqp::Symbol(symbol) => symbol.0.into(),
-        Amqp::List(items) => items.into_iter().map(json).collect(),
-        Amqp::Array(items) => items.0.into_iter().map(json).collect(),
-        Amqp::Map(map) => map.into_iter().map(|(key, value)| (key_text(key), json(value))).collect(),
+        Amqp::Text(_) | Amqp::Char(_) | Amqp::Uuid(_) => text(value).into(),
+        Amqp::List(items) => items.iter().map(json).collect(),
+        Amqp::Map(entries) => entries
+            .as_chunks()
+            .0
+            .iter()
+            .map(|[key, value]| (text(key).unwrap_or_default(), json(value)))
+            .collect(),
+        Amqp::Described(described) => json(&described[1]),
     }
 }
 

@@ -1,17 +1,18 @@
-//! `POST /api/v1/jobs`.
+//! `POST /api/v1/jobs` and `POST /api/v1/messages`.
 
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use http::StatusCode;
-use http_body_util::{BodyExt, LengthLimitError, Limited};
+use http_body_util::BodyExt;
 use hyper::body::Body;
 use serde_json::json;
 use serde_json::value::RawValue;
-use tokio::time::timeout;
+use tokio::time::{timeout, timeout_at};
 
 use super::Request;
 use super::reply::{self, Problem, Reply};
+use crate::core::job::Reason;
 use crate::core::message::Message;
 use crate::core::store::Unavailable;
 use crate::ingress::budget::{ARRIVAL_TIME, Room, SMALL};
@@ -25,9 +26,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 pub async fn post(request: Request, gate: &Gate) -> Result<Reply, Problem> {
     let (body, room) = read_body(request, gate).await?;
-    let read = |payload| {
-        gate.read(Arrival { message: Message { payload, ..Message::default() }, ..Arrival::default() })
-    };
+    let read = |payload| gate.read(arrival(payload));
     let (jobs, answer) = match split_list(&body)? {
         None => {
             let jobs = read(body).map_err(|refusal| invalid(refusal.letter.error))?;
@@ -49,6 +48,21 @@ pub async fn post(request: Request, gate: &Gate) -> Result<Reply, Problem> {
     Ok(reply::json(StatusCode::ACCEPTED, &answer))
 }
 
+pub async fn post_event(request: Request, gate: &Gate) -> Result<Reply, Problem> {
+    let (body, room) = read_body(request, gate).await?;
+    let jobs = gate.read_event(arrival(body)).map_err(|refusal| match refusal.letter.reason {
+        Reason::Unrouted => Problem::new(StatusCode::UNPROCESSABLE_ENTITY, refusal.letter.error),
+        _ => invalid(refusal.letter.error),
+    })?;
+    let answer = json!({"message_ids": jobs.iter().map(id_of).collect::<Vec<_>>()});
+    in_time(gate.admit(jobs, room).try_once()).await??;
+    Ok(reply::json(StatusCode::OK, &answer))
+}
+
+fn arrival(payload: Bytes) -> Arrival {
+    Arrival { message: Message { payload, ..Message::default() }, ..Arrival::default() }
+}
+
 async fn read_body(request: Request, gate: &Gate) -> Result<(Bytes, Room), Problem> {
     let max = gate.max_size();
     let too_large = || {
@@ -58,24 +72,30 @@ async fn read_body(request: Request, gate: &Gate) -> Result<(Bytes, Room), Probl
     if size > max {
         return Err(too_large());
     }
-    let early = if size > SMALL { Some(in_time(gate.budget.room_for(size)).await?) } else { None };
-    let body = match timeout(ARRIVAL_TIME, Limited::new(request.into_body(), max).collect()).await {
-        Ok(Ok(body)) => body.to_bytes(),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => return Err(too_large()),
-        Ok(Err(_)) => return Err(invalid("The body is cut short or malformed")),
-        Err(_) => {
-            return Err(Problem::new(
-                StatusCode::REQUEST_TIMEOUT,
-                format!("The body took more than {ARRIVAL_TIME:?}"),
-            ));
+    let (mut incoming, mut body, mut early) = (request.into_body(), BytesMut::new(), None);
+    let deadline = tokio::time::Instant::now() + ARRIVAL_TIME;
+    let too_slow =
+        |_| Problem::new(StatusCode::REQUEST_TIMEOUT, format!("The body took more than {ARRIVAL_TIME:?}"));
+    while let Some(frame) = timeout_at(deadline, incoming.frame()).await.map_err(too_slow)? {
+        body.extend_from_slice(
+            &frame
+                .map_err(|_| invalid("The body is cut short or malformed"))?
+                .into_data()
+                .unwrap_or_default(),
+        );
+        if body.len() > max {
+            return Err(too_large());
         }
-    };
+        if body.len() > SMALL && early.is_none() {
+            early = Some(in_time(gate.budget.room_for(size)).await?);
+        }
+    }
     let mut room = match early {
         Some(room) => room,
         None => in_time(gate.budget.room_for(body.len())).await?,
     };
     room.shrink_to(body.len());
-    Ok((body, room))
+    Ok((body.freeze(), room))
 }
 
 /// Each item's own bytes, if the body is a list.

@@ -77,6 +77,10 @@ impl Api {
                 only(Method::POST)?;
                 jobs::post(request, &self.gate).await
             }
+            "/api/v1/messages" => {
+                only(Method::POST)?;
+                jobs::post_event(request, &self.gate).await
+            }
             "/healthz" => only(Method::GET).map(|()| reply::json(StatusCode::OK, &json!({"status": "ok"}))),
             "/readyz" => {
                 only(Method::GET)?;

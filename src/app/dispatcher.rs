@@ -1,52 +1,52 @@
 //! Runs the scheduler in real time, between the store and the egress pool.
 
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures_util::FutureExt;
+use futures_util::future::OptionFuture;
 use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
 use super::pass_on_panic;
 use crate::clock;
 use crate::config::Config;
-use crate::core::answer::Answer;
-use crate::core::event::{Event, Observer};
-use crate::core::job::{Job, Progress, Reason};
+use crate::core::answer::{Answer, Verdict};
+use crate::core::event::Event;
+use crate::core::job::{Audience, Job, Progress, Reason};
 use crate::core::message::Message;
 use crate::core::scheduler::{Action, Attempt, Held, Scheduler};
-use crate::core::store::{Admit, DeadLetter, Entry, Fate, Intake, Receipt, State, Stored};
+use crate::core::store::{DeadLetter, Entry, Fate, Intake, Receipt, State, Stored};
 use crate::core::time::Now;
 use crate::egress::Egress;
 use crate::ingress::envelope;
-use crate::ingress::gate::Ticket;
+use crate::ingress::gate::{Shared, Ticket};
+use crate::ingress::herald::News;
 use crate::ingress::reading::{self, Arrival, Reading};
 
 const MAX_BATCH: usize = 256;
+const LAST_HANDOVERS: Duration = Duration::from_secs(6);
 
 pub struct Dispatcher {
     scheduler: Scheduler,
     envelope: envelope::Settings,
     egress: Rc<Egress>,
-    observer: Arc<dyn Observer>,
+    shared: Shared,
     attempts: JoinSet<(Attempt, Answer, Duration)>,
     readings: Vec<Reading>,
-    store: Rc<dyn Admit>,
     /// Jobs that are settled once what they gave rise to is stored.
     handovers: JoinSet<()>,
 }
 
 impl Dispatcher {
-    pub fn new(config: &Config, store: Rc<dyn Admit>, observer: Arc<dyn Observer>) -> Self {
+    pub fn new(config: &Config, shared: Shared) -> Self {
         Self {
             scheduler: Scheduler::new(config.scheduler.clone(), fastrand::u64(..)),
             envelope: config.envelope.clone(),
             egress: Rc::new(Egress::new(&config.egress)),
-            observer,
+            shared,
             attempts: JoinSet::new(),
             readings: Vec::new(),
-            store,
             handovers: JoinSet::new(),
         }
     }
@@ -92,11 +92,14 @@ impl Dispatcher {
             self.finish(pass_on_panic(ended), clock::now());
             self.act(clock::now());
         }
+        // Any that is cut short leaves its job in the store.
+        let _ = tokio::time::timeout(LAST_HANDOVERS, self.handovers.join_all()).await;
     }
 
     fn reconfigure(&mut self, config: Config) {
         self.scheduler.reconfigure(config.scheduler);
         self.envelope = config.envelope;
+        self.shared.herald.reconfigure(config.herald);
         self.readings = config.sources.into_iter().map(|source| source.reading).collect();
         // Always anew, since the system's roots may have changed too.
         self.egress = Rc::new(Egress::new(&config.egress));
@@ -111,12 +114,14 @@ impl Dispatcher {
         if let Some(arrival) = Arrival::from_raw(&message).filter(|_| flaw.is_none()) {
             return self.read_again(&message, arrival, receipt, now);
         }
-        let (id, error) = match (envelope::read(&message, &self.envelope, now.time), flaw) {
+        let (id, audience, error) = match (envelope::read(&message, &self.envelope, now.time), flaw) {
             (Ok(job), None) => {
                 return self.scheduler.accept(Box::new(Held { job: Job { progress, ..job }, receipt }), now);
             }
-            (Ok(job), Some(flaw)) => (job.id, flaw),
-            (Err(invalid), flaw) => (invalid.id, flaw.unwrap_or_else(|| invalid.cause.to_string())),
+            (Ok(job), Some(flaw)) => (job.id, job.audience, flaw),
+            (Err(invalid), flaw) => {
+                (invalid.id, *invalid.audience, flaw.unwrap_or_else(|| invalid.cause.to_string()))
+            }
         };
         let letter = DeadLetter {
             id: id.as_str().to_owned(),
@@ -124,7 +129,8 @@ impl Dispatcher {
             attempts: progress.attempts,
             error,
         };
-        self.settle(id.as_str(), receipt, Fate::Dead(letter));
+        let news = self.shared.herald.of_letter(&letter, &audience, message.provenance.as_deref());
+        self.settle(id.as_str(), receipt, Fate::Dead(letter), news);
     }
 
     /// For a replayed message that its source made no job of. The config may have changed since.
@@ -142,21 +148,27 @@ impl Dispatcher {
                 Ok(jobs) => {
                     let state = State::Job(Progress { replayed: true, ..Progress::default() });
                     let entries = jobs.into_iter().map(|message| Entry { message, state: state.clone() });
-                    let ticket = Ticket::new(&self.store, entries.collect(), None);
-                    self.handovers.spawn_local(ticket.stored().map(|()| receipt.settle(Fate::Delivered)));
-                    return;
+                    return self.hand_over(entries.collect(), None, receipt, Fate::Delivered);
                 }
             },
         };
-        self.settle(&letter.id.clone(), receipt, Fate::Dead(letter));
+        let news = self.shared.herald.of_letter(&letter, &Audience::default(), None);
+        self.settle(&letter.id.clone(), receipt, Fate::Dead(letter), news);
     }
 
     fn act(&mut self, now: Now) {
         while let Some(action) = self.scheduler.next_action(now) {
             match action {
-                Action::Settle(held, fate) => self.settle(held.job.id.as_str(), held.receipt, fate),
-                Action::Attempt(attempt) => {
-                    self.observer.observe(Event::Began { job: &attempt.held.job });
+                Action::Settle(held, mut fate) => {
+                    let news = self.shared.herald.of_job(&held.job, &mut fate, now.time);
+                    self.settle(held.job.id.as_str(), held.receipt, fate, news);
+                }
+                Action::Attempt(mut attempt) => {
+                    let job = &mut attempt.held.job;
+                    if job.webhook_id().is_none() && self.egress.signs_for(&attempt.destination) {
+                        job.progress.webhook_id = Some(reading::mint());
+                    }
+                    self.shared.observer.observe(Event::Began { job: &attempt.held.job });
                     let egress = Rc::clone(&self.egress);
                     self.attempts.spawn_local(async move {
                         let began = Instant::now();
@@ -168,14 +180,53 @@ impl Dispatcher {
         }
     }
 
-    fn finish(&mut self, (attempt, answer, took): (Attempt, Answer, Duration), now: Now) {
+    fn finish(&mut self, (mut attempt, answer, took): (Attempt, Answer, Duration), now: Now) {
         let verdict = attempt.verdict(&answer);
-        self.observer.observe(Event::Ended { job: &attempt.held.job, answer: &answer, verdict, took });
+        let job = &mut attempt.held.job;
+        self.shared.observer.observe(Event::Ended { job, answer: &answer, verdict, took });
+        if let Answer::Response(response) = &answer
+            && (verdict != Verdict::Delivered || job.audience != Audience::default())
+        {
+            job.response = Some(Box::new(response.clone()));
+        }
         self.scheduler.finish(attempt, &answer, now);
     }
 
-    fn settle(&self, id: &str, receipt: Box<dyn Receipt>, fate: Fate) {
-        self.observer.observe(Event::Settled { id, fate: &fate });
-        receipt.settle(fate);
+    fn settle(&mut self, id: &str, receipt: Box<dyn Receipt>, fate: Fate, news: News) {
+        self.shared.observer.observe(Event::Settled { id, fate: &fate });
+        if news.is_empty() {
+            receipt.settle(fate)
+        } else {
+            self.hand_over(news.callbacks, news.reply, receipt, fate)
+        }
+    }
+
+    fn hand_over(
+        &mut self,
+        entries: Vec<Entry>,
+        reply: Option<oneshot::Receiver<()>>,
+        receipt: Box<dyn Receipt>,
+        fate: Fate,
+    ) {
+        let ticket = (!entries.is_empty()).then(|| Ticket::new(&self.shared.store, entries, None));
+        self.handovers.spawn_local(async move {
+            let stored = async {
+                if let Some(ticket) = ticket {
+                    ticket.stored().await;
+                }
+            };
+            // A job that the store has taken back comes again, and must not pile up here meanwhile.
+            let lapsed = async {
+                while receipt.is_live() {
+                    tokio::time::sleep(LAST_HANDOVERS).await;
+                }
+                tokio::time::sleep(LAST_HANDOVERS).await;
+            };
+            tokio::select! {
+                _ = async { tokio::join!(stored, OptionFuture::from(reply)) } => {}
+                () = lapsed => return,
+            }
+            receipt.settle(fate);
+        });
     }
 }

@@ -1,6 +1,7 @@
 //! The running service: start, signals and shutdown.
 
 use std::path::Path;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use crate::config::{Config, Mistakes};
@@ -67,7 +68,7 @@ async fn serve(
 ) -> Result<(), Error> {
     raise_file_limit();
     let mut log_settings = config.log.clone();
-    let mut service = Service::start(config, log.clone()).await?;
+    let mut service = Service::start(config, Rc::new(Arc::clone(log))).await?;
     if let (None, Some(api)) = (path, service.url_of(crate::core::message::API_SOURCE)) {
         tracing::info!("To try it, run `harepost sink` in another terminal, and paste this into a third:");
         tracing::info!(
@@ -101,6 +102,7 @@ fn announce(config: &Config, path: Option<&Path>) {
         Some(_) => tracing::info!("Configuration file loaded"),
         None => tracing::info!("No config file was given, so the defaults apply"),
     }
+    config.hub.iter().flat_map(|hub| &hub.notices).for_each(|notice| tracing::info!("{notice}"));
     tracing::debug!("Config settings:");
     config.shown.lines().filter(|line| !line.is_empty()).for_each(|line| tracing::debug!("  {line}"));
 }

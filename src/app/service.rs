@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -16,6 +15,7 @@ use super::{Error, keep_old_config, pass_on_panic};
 use crate::config::Config;
 use crate::core::event::Observer;
 use crate::core::store::Intake;
+use crate::ingress::gate::Shared;
 use crate::store::{self, Door, Opened, Store};
 
 /// How long the store gets to take the last results, once no request is under way.
@@ -44,12 +44,14 @@ struct Next {
 }
 
 impl Service {
-    pub async fn start(config: Config, observer: Arc<dyn Observer>) -> Result<Self, Error> {
+    pub async fn start(config: Config, observer: Rc<dyn Observer>) -> Result<Self, Error> {
         let ((intake, jobs), (reconfigure, configs)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
         let door = Rc::new(Door::default());
-        let dispatcher = Dispatcher::new(&config, door.clone(), Arc::clone(&observer));
+        let shared = Shared { store: door.clone(), herald: Rc::default(), observer };
+        shared.herald.reconfigure(config.herald.clone());
+        let dispatcher = Dispatcher::new(&config, shared.clone());
         let mut service = Self {
-            sources: Sources::new(Rc::clone(&door), observer),
+            sources: Sources::new(Rc::clone(&door), shared),
             door,
             urls: HashMap::new(),
             intake,

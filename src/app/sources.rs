@@ -4,7 +4,6 @@ use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -13,9 +12,8 @@ use tokio::task::JoinSet;
 
 use crate::api;
 use crate::config::{Source, Transport};
-use crate::core::event::Observer;
 use crate::core::message::API_SOURCE;
-use crate::ingress::gate::Gate;
+use crate::ingress::gate::{Gate, Shared};
 use crate::ingress::{Stop, listener};
 use crate::store::Door;
 
@@ -35,7 +33,7 @@ pub type Sockets = HashMap<String, Rc<TcpListener>>;
 
 pub struct Sources {
     door: Rc<Door>,
-    observer: Arc<dyn Observer>,
+    shared: Shared,
     running: HashMap<String, Running>,
     pub tasks: JoinSet<()>,
 }
@@ -49,8 +47,8 @@ struct Running {
 }
 
 impl Sources {
-    pub fn new(door: Rc<Door>, observer: Arc<dyn Observer>) -> Self {
-        Self { door, observer, running: HashMap::new(), tasks: JoinSet::new() }
+    pub fn new(door: Rc<Door>, shared: Shared) -> Self {
+        Self { door, shared, running: HashMap::new(), tasks: JoinSet::new() }
     }
 
     /// Changes nothing yet, so that a config whose port is taken can still be turned down.
@@ -83,7 +81,7 @@ impl Sources {
             let running = match old {
                 Some(old) if old.transport == *transport => old,
                 old => {
-                    let gate = Gate::new(reading.clone(), self.door.clone(), Arc::clone(&self.observer));
+                    let gate = Gate::new(reading.clone(), self.shared.clone());
                     self.start(transport.clone(), sockets.remove(name), gate, old)
                 }
             };
@@ -95,7 +93,11 @@ impl Sources {
     /// Returns once each has had its last messages stored and acknowledged, or has run out of time.
     pub async fn stop(mut self) {
         self.running.clear();
-        self.tasks.join_all().await;
+        if tokio::time::timeout(GRACE, self.tasks.join_all()).await.is_err() {
+            tracing::error!(
+                "Some messages were not stored in time. Any that needed no acknowledgement, or got theirs early, are lost"
+            );
+        }
     }
 
     fn start(
@@ -124,16 +126,13 @@ impl Sources {
         };
         // Two at once could evict each other from an MQTT broker.
         let predecessor = old.map(|old| old.stopped.clone());
-        let (stop, stopped) = (running.stop.clone(), running.stopped.clone().drop_guard());
+        let stopped = running.stopped.clone().drop_guard();
         self.tasks.spawn_local(async move {
             let _stopped = stopped;
             if let Some(predecessor) = predecessor {
-                predecessor.cancelled().await;
+                let _ = tokio::time::timeout(GRACE, predecessor.cancelled()).await;
             }
-            tokio::select! {
-                () = work => {}
-                () = stop.cancelled().then(|()| tokio::time::sleep(GRACE)) => {}
-            }
+            work.await;
         });
         running
     }

@@ -2,7 +2,7 @@
 //! what happened, and fails if that is not what should have.
 
 use std::io::{self, Write};
-use std::sync::Arc;
+use std::rc::Rc;
 use std::time::Duration;
 
 use serde_json::json;
@@ -46,7 +46,7 @@ pub async fn run() -> Outcome {
     // The receiver is on this machine, whatever the proxy variables say.
     config.egress.proxy_loopback = false;
     let ((narrator, news), store) = (mpsc::unbounded_channel(), Store::new(config.store.clone()));
-    let service = Service::start(config, Arc::new(Narrator(narrator))).await?;
+    let service = Service::start(config, Rc::new(Narrator(narrator))).await?;
     let [api, amqp, mqtt] =
         ["api", "amqp", "mqtt"].map(|source| service.url_of(source).unwrap_or_default().to_owned());
     writeln!(io::stdout(), "Harepost is listening on {api}, {amqp} and {mqtt}.")?;

@@ -40,20 +40,27 @@ pub fn read(
     let concurrency = section.or("Concurrency", kinds::LIMIT, usual);
     let trust = trust::roots(&mut section);
     let main = super::listeners::allow(&mut section, Rules::anywhere());
-    let policy = Policy { main, deny: Rules::joined(section.all("Deny", kinds::RULES)), ..Policy::default() };
+    let mut policy =
+        Policy { main, deny: Rules::joined(section.all("Deny", kinds::RULES)), ..Policy::default() };
     drop(section);
 
     // Showing the section would end the classic preset for whoever saves the output.
     if !classic {
         default.retry = retry(&mut reader.section("Retry"), &default.retry);
     }
+    let mut credentials = Vec::new();
     let named = reader.each_named("Destination", |name, section| {
         let pattern = HostPattern::parse(name);
         if pattern.is_err() {
             section
                 .refuse(&format!("\"{name}\""), "must be a host, host:port or a glob such as *.example.com");
         }
-        let destination = destination(section, &default);
+        let mut destination = destination(section, &default);
+        if let Some(own) = Some(super::credentials::read(section)).filter(|own| !own.is_empty()) {
+            policy.written.extend(own.oauth.iter().map(|oauth| HostPattern::from(&*oauth.token_url.origin)));
+            destination.credentials = Some(credentials.len());
+            credentials.push(own);
+        }
         Some((pattern.ok()?, destination))
     });
 
@@ -65,10 +72,17 @@ pub fn read(
             default_ttl,
             set_aside: !classic,
             last_chance: classic,
-            destinations,
+            destinations: destinations.clone(),
         },
         // Go's client, which rabbitmq-worker uses, never sends loopback through a proxy.
-        egress::Settings { trust, max_idle: concurrency.clamp(256, 4096), proxy_loopback: !classic, policy },
+        egress::Settings {
+            trust,
+            max_idle: concurrency.clamp(256, 4096),
+            proxy_loopback: !classic,
+            policy,
+            destinations,
+            credentials,
+        },
         default_method,
     )
 }
@@ -92,6 +106,7 @@ fn destination(section: &mut Section, default: &Destination) -> Destination {
         timeout: section.or("Timeout", kinds::DURATION, default.timeout),
         follow_redirects: section.or("Redirects", FOLLOW, default.follow_redirects),
         retry: retry(section, &default.retry),
+        credentials: None,
     }
 }
 

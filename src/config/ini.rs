@@ -3,9 +3,20 @@
 use super::{Mistake, Place};
 
 /// Keys whose values are full of `#`, `;` and `\`: wildcards, patterns, passwords. rabbitmq-worker
-/// has none of them. In these a comment must follow a space, and an unknown escape stays as it is.
-const FREE_TEXT: [&str; 10] =
-    ["Address", "ClientId", "Filter", "Header", "Key", "Match", "MatchRegex", "Token", "Topic", "User"];
+/// has none of them. In these a comment must follow a space or a quote, and an unknown escape stays as it is.
+const FREE_TEXT: [&str; 11] = [
+    "Address",
+    "ClientId",
+    "Filter",
+    "Header",
+    "Key",
+    "Match",
+    "MatchRegex",
+    "OAuthClientSecret",
+    "Token",
+    "Topic",
+    "User",
+];
 /// Those of them in which even a `#` at the very start is a wildcard.
 const WILDCARDS: [&str; 3] = ["Key", "Match", "Topic"];
 
@@ -115,11 +126,12 @@ fn value<'a>(
     let (is_free, mut chars) = (is_among(&FREE_TEXT), text.trim_start().chars());
     // `kept` leaves out white space at the end, unless it was quoted.
     let (mut value, mut kept, mut quoted) = (String::new(), 0, false);
+    let mut previous = ' ';
     while let Some(c) = chars.next() {
         match c {
             '"' => quoted = !quoted,
             '#' if value.is_empty() && is_among(&WILDCARDS) => value.push(c),
-            '#' | ';' if !quoted && (!is_free || value.is_empty() || kept < value.len()) => break,
+            '#' | ';' if !quoted && (!is_free || previous.is_whitespace() || previous == '"') => break,
             '\\' => match chars.next() {
                 Some('n') => value.push('\n'),
                 Some('t') => value.push('\t'),
@@ -134,6 +146,7 @@ fn value<'a>(
             }
             c => value.push(c),
         }
+        previous = c;
         if quoted || !c.is_whitespace() {
             kept = value.len();
         }

@@ -57,11 +57,7 @@ pub fn with_users(section: &mut Section) -> Option<Settings> {
 }
 
 pub fn api(reader: &Reader) -> Option<(api::Settings, Rules)> {
-    if !reader.has("Api") {
-        reader.expect("Api");
-        return None;
-    }
-    let mut section = reader.section("Api");
+    let mut section = reader.optional("Api")?;
     let tokens = section.all("Token", TOKEN);
     let listener = read(&mut section, "Token");
     let rules = allow(&mut section, listener.as_ref().map_or_else(Rules::public, default_rules));

@@ -2,14 +2,18 @@
 
 use std::fmt;
 use std::path::Path;
+use std::rc::Rc;
 
 use crate::core::scheduler;
 use crate::egress;
-use crate::ingress::envelope;
+use crate::ingress::hub::Hub;
+use crate::ingress::{envelope, herald};
 use crate::observe::log;
 
+mod credentials;
 mod decode;
 mod delivery;
+mod events;
 mod files;
 mod ini;
 mod kinds;
@@ -32,6 +36,8 @@ const NO_CONFIG: &str = include_str!("no_config.conf");
 pub struct Config {
     pub store: crate::store::Settings,
     pub sources: Vec<Source>,
+    pub hub: Option<Rc<Hub>>,
+    pub herald: herald::Settings,
     pub envelope: envelope::Settings,
     pub scheduler: scheduler::Settings,
     pub egress: egress::Settings,
@@ -96,7 +102,9 @@ impl Config {
         let (scheduler, mut egress, default_method) =
             delivery::read(&reader, &rabbit, wait_delay, default_ttl);
         let envelope = envelope::Settings { default_method, max_size };
-        let sources = sources::read(&reader, &rabbit, &envelope, &mut egress.policy);
+        let hub = events::hub(&reader, &mut egress.policy);
+        let sources = sources::read(&reader, &rabbit, &envelope, hub.as_ref(), &mut egress.policy);
+        let herald = events::herald(&reader, &rabbit, &sources, &mut egress.policy);
 
         let mut section = reader.section("Log");
         let log = log::Settings {
@@ -106,7 +114,7 @@ impl Config {
         drop(section);
 
         let store = store::choose(&reader, &rabbit);
-        Ok(Self { store, sources, envelope, scheduler, egress, log, shown: reader.finish()? })
+        Ok(Self { store, sources, hub, herald, envelope, scheduler, egress, log, shown: reader.finish()? })
     }
 }
 

@@ -50,13 +50,14 @@ impl<'a> Reader<'a> {
             || self.overrides(kind).next().is_some()
     }
 
-    /// Makes a section known, for suggestions, without reading or showing it.
-    pub fn expect(&self, kind: &'static str) {
+    /// For a section that is not even shown unless it was written.
+    pub fn optional(&'a self, kind: &'static str) -> Option<Section<'a>> {
         self.state.borrow_mut().sections.push((kind, false));
+        self.has(kind).then(|| self.section(kind))
     }
 
     pub fn section(&'a self, kind: &'static str) -> Section<'a> {
-        self.expect(kind);
+        self.state.borrow_mut().sections.push((kind, false));
         let mut section = self.open(kind, None);
         section.unread.extend(self.overrides(kind));
         section
@@ -282,7 +283,7 @@ impl Section<'_> {
         let mut texts = Vec::new();
         for entry in entries {
             match self.text(&entry, key) {
-                Ok(text) if text.is_empty() => {
+                Ok(text) if text.trim().is_empty() => {
                     texts.clear();
                     self.read.retain(|(read, _)| *read != key);
                     continue;

@@ -1,12 +1,15 @@
 //! `[Source]`, `[Route]` and `[Api]`: each way in, and how its messages are read.
 
+use std::rc::Rc;
+
 use super::kinds::{self, Kind};
 use super::reader::{Reader, Section};
 use super::{listeners, subscriptions};
 use crate::api;
 use crate::core::address::{Policy, Rules};
 use crate::core::message::API_SOURCE;
-use crate::ingress::reading::Reading;
+use crate::ingress::hub::Hub;
+use crate::ingress::reading::{Fallback, Reading};
 use crate::ingress::route::{Filter, HeaderTemplate, Pattern, Regex, Route, Syntax, UrlTemplate};
 use crate::ingress::{Listener, Subscription, envelope, listener, tap};
 use crate::store::rabbit;
@@ -67,7 +70,8 @@ struct Draft {
     syntax: Option<Syntax>,
     transport: Option<Transport>,
     rules: Rules,
-    envelopes: Option<bool>,
+    /// Unless it is given, it depends on whether there are routes.
+    fallback: Option<Fallback>,
     forward_headers: bool,
     routes: Vec<Route>,
 }
@@ -86,6 +90,7 @@ pub fn read(
     reader: &Reader,
     rabbit: &rabbit::Settings,
     envelope: &envelope::Settings,
+    hub: Option<&Rc<Hub>>,
     policy: &mut Policy,
 ) -> Vec<Source> {
     let api = listeners::api(reader).map(|(settings, rules)| Draft {
@@ -97,6 +102,9 @@ pub fn read(
         api.iter().filter_map(|api| Some(api.transport.as_ref()?.listener()?.address)).collect();
     let mut drafts = reader.each_named("Source", |name, section| {
         let draft = source(name, section, rabbit);
+        if draft.fallback == Some(Fallback::Event) && hub.is_none() && !reader.has_mistakes() {
+            section.refuse("Hub", "needs Manifest in [Hub]");
+        }
         if let Some(listener) = draft.transport.as_ref().and_then(Transport::listener) {
             if listener.address.port() != 0 && taken.contains(&listener.address) {
                 section.refuse("Listen", "is another listener's address too");
@@ -107,13 +115,23 @@ pub fn read(
     });
     reader.each_named("Route", |name, section| route(name, section, &mut drafts));
 
-    let finish = |Draft { name, transport, rules, envelopes, forward_headers, routes, .. }| {
+    let finish = |Draft { name, transport, rules, fallback, forward_headers, routes, .. }| {
         let allow = Some(rules.to_string()).filter(|text| text.len() <= MAX_STORED_RULES).unwrap_or_default();
         policy.written.extend(routes.iter().map(|route| route.url.host.clone()));
         policy.sources.insert(name.clone(), rules);
-        let envelopes = envelopes.unwrap_or(routes.is_empty());
-        let reading =
-            Reading { source: name, allow, routes, envelopes, forward_headers, envelope: envelope.clone() };
+        let fallback =
+            fallback.unwrap_or(if routes.is_empty() { Fallback::Envelope } else { Fallback::Nothing });
+        let (hub, is_subscription) = (hub.cloned(), matches!(transport, Some(Transport::Broker(..))));
+        let reading = Reading {
+            source: name,
+            allow,
+            routes,
+            fallback,
+            hub,
+            is_subscription,
+            forward_headers,
+            envelope: envelope.clone(),
+        };
         Some(Source { reading, transport: transport? })
     };
     api.into_iter().chain(drafts).filter_map(finish).collect()
@@ -127,7 +145,7 @@ impl Draft {
             syntax: None,
             transport: None,
             rules,
-            envelopes: None,
+            fallback: None,
             forward_headers: false,
             routes: Vec::new(),
         }
@@ -180,9 +198,23 @@ fn source(name: &str, section: &mut Section, rabbit: &rabbit::Settings) -> Draft
         syntax: Some(if protocol == Protocol::Mqtt { Syntax::Mqtt } else { Syntax::Amqp }),
         transport,
         rules: listeners::allow(section, default),
-        envelopes: section.get("Envelopes", kinds::FLAG),
+        fallback: fallback(section),
         forward_headers: section.or("ForwardHeaders", kinds::FLAG, false),
         ..Draft::new(name)
+    }
+}
+
+fn fallback(section: &mut Section) -> Option<Fallback> {
+    match (section.get("Hub", kinds::FLAG), section.get("Envelopes", kinds::FLAG)) {
+        (Some(true), envelopes) => {
+            if envelopes == Some(true) {
+                section.refuse("Envelopes", "cannot be true beside Hub = true");
+            }
+            Some(Fallback::Event)
+        }
+        (_, envelopes) => {
+            envelopes.map(|is_read| if is_read { Fallback::Envelope } else { Fallback::Nothing })
+        }
     }
 }
 

@@ -125,5 +125,12 @@ pub fn amqp091(section: &mut Section, name: &str, rabbit: &rabbit::Settings) -> 
         section.refuse("Queue", "is needed, since the default name would be too long");
     }
     let declare = section.or("Declare", DECLARE, Declare::Create);
-    Subscription::Amqp091(amqp091::Settings { broker, queue, quorum: rabbit.quorum, exchange, declare })
+    Subscription::Amqp091(amqp091::Settings {
+        broker,
+        queue,
+        quorum: rabbit.quorum,
+        prefetch: rabbit.prefetch,
+        exchange,
+        declare,
+    })
 }

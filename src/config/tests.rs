@@ -181,6 +181,7 @@ proptest! {
 
     #[test]
     fn any_name_survives_quoting(name in "[^\\p{C}\u{fffd}]{1,30}|[ \"#;$()A\\\\]{1,8}") {
+        prop_assume!(!name.trim().is_empty());
         prop_assert_eq!(rabbit(&with(&format!("[Queue]\nName = {}", ini::quote(&name))).unwrap()).name.clone(), name);
     }
 

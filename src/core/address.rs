@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::destination::HostPattern;
 use super::job::Job;
-use super::message::{API_SOURCE, Provenance};
+use super::message::{API_SOURCE, MAIN_SOURCE, Provenance};
 use super::url::{Host, Origin};
 
 mod class;
@@ -55,7 +55,9 @@ impl Guard<'_> {
     fn source_allows(&self, provenance: &Provenance, target: Target) -> bool {
         let Policy { main, sources, written, .. } = self.policy;
         let vouched = provenance.vouched && *self.job.request.url.origin == *target.origin;
-        if sources.get(&provenance.source).is_some_and(|rules| rules.allow(target))
+        let current =
+            if provenance.source == MAIN_SOURCE { Some(main) } else { sources.get(&provenance.source) };
+        if current.is_some_and(|rules| rules.allow(target))
             || (vouched && written.iter().any(|host| host.matches(target.origin)))
         {
             return true;
@@ -69,14 +71,13 @@ impl Guard<'_> {
     fn is_listener(&self, address: IpAddr, port: u16) -> bool {
         self.policy.listeners.iter().filter(|listener| listener.port() == port).any(|listener| {
             let everywhere = listener.ip().is_unspecified();
-            listener.ip() == address
-                || address.is_unspecified()
-                || (everywhere && (address.is_loopback() || (self.is_local)(address)))
+            listener.ip() == address || (everywhere && (address.is_loopback() || (self.is_local)(address)))
         })
     }
 
     fn advice(&self, Target { origin, address, own }: Target) -> String {
-        let (section, rules) = match self.job.provenance.as_deref() {
+        let (section, rules) = match self.job.provenance.as_deref().filter(|from| from.source != MAIN_SOURCE)
+        {
             None => ("Http".to_owned(), self.policy.main.to_string()),
             Some(Provenance { source, allow, .. }) => (
                 if source == API_SOURCE { "Api".to_owned() } else { format!("Source \"{source}\"") },

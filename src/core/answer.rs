@@ -33,6 +33,8 @@ pub enum Verdict {
     Rejected,
     Failed,
     Blocked,
+    /// A hub subscriber asked for the event again later.
+    Later,
 }
 
 impl Answer {
@@ -46,6 +48,15 @@ impl Answer {
             }
             Self::Blocked(_) => Verdict::Blocked,
             _ => Verdict::Failed,
+        }
+    }
+
+    /// A hub subscriber's 302 means "later", and none of its answers is final.
+    pub fn hub_verdict(&self) -> Verdict {
+        match (self, self.verdict(&[])) {
+            (Self::Response(Response { status: StatusCode::FOUND, .. }), _) => Verdict::Later,
+            (_, Verdict::Rejected) => Verdict::Failed,
+            (_, verdict) => verdict,
         }
     }
 

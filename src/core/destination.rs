@@ -19,6 +19,8 @@ pub struct Destination {
     pub retry: Retry,
     pub timeout: Duration,
     pub follow_redirects: bool,
+    /// Which of the egress pool's credentials it has. The core never sees them.
+    pub credentials: Option<usize>,
 }
 
 impl Default for Destination {
@@ -30,6 +32,7 @@ impl Default for Destination {
             retry: Retry::default(),
             timeout: Duration::from_secs(30),
             follow_redirects: true,
+            credentials: None,
         }
     }
 }

@@ -6,7 +6,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::{HeaderMap, Method};
 
-use super::message::Provenance;
+use super::answer::Response;
+use super::message::{Kind, Provenance, ReplyTo};
 use super::time::Time;
 use super::url::Url;
 
@@ -17,6 +18,9 @@ pub struct Job {
     pub terms: Terms,
     pub progress: Progress,
     pub provenance: Option<Arc<Provenance>>,
+    pub audience: Audience,
+    /// The answer to the attempt that has just ended.
+    pub response: Option<Box<Response>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -44,6 +48,13 @@ pub struct Terms {
     pub max_attempts: Option<u32>,
 }
 
+/// Who asked to be told the outcome.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Audience {
+    pub callback_url: Option<String>,
+    pub reply: Option<Box<ReplyTo>>,
+}
+
 /// What has happened to a job so far. The store keeps it through every wait.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Progress {
@@ -56,6 +67,10 @@ pub struct Progress {
     /// A replayed job starts afresh: its own times no longer apply.
     pub replayed: bool,
     pub last_error: Option<String>,
+    /// Minted for a job that is to be signed and has no id of its own.
+    pub webhook_id: Option<String>,
+    /// Whether `[Notify]` has been told that it is late.
+    pub late: bool,
 }
 
 /// Why a job became a dead letter.
@@ -79,7 +94,27 @@ impl JobId {
 
 impl Job {
     pub fn new(id: JobId, request: Request) -> Self {
-        Self { id, request, terms: Terms::default(), progress: Progress::default(), provenance: None }
+        Self {
+            id,
+            request,
+            terms: Terms::default(),
+            progress: Progress::default(),
+            provenance: None,
+            audience: Audience::default(),
+            response: None,
+        }
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.provenance.as_ref().map_or(Kind::Plain, |provenance| provenance.kind)
+    }
+
+    /// The id that the receiver is told, if any.
+    pub fn webhook_id(&self) -> Option<&str> {
+        match &self.id {
+            JobId::Own(id) => Some(id),
+            JobId::Digest(_) => self.progress.webhook_id.as_deref(),
+        }
     }
 
     /// Works out, once, when a job that was just seen is due.

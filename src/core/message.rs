@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::time::Time;
 
+/// Stands for the main queue in the note of a job that Harepost made on its behalf.
+pub const MAIN_SOURCE: &str = "";
 /// The name of the HTTP API as a source.
 pub const API_SOURCE: &str = "api";
 
@@ -22,6 +24,7 @@ pub struct Message {
     /// The protocol's own expiry, for a job that gives no `expiration`.
     pub expires: Option<Time>,
     pub content_type: Option<String>,
+    pub reply: Option<ReplyTo>,
     /// Missing if it was published straight to the main queue.
     pub provenance: Option<Arc<Provenance>>,
 }
@@ -43,6 +46,38 @@ pub struct Provenance {
     /// Set while the payload is as it arrived, and no route has made a job of it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub raw: Option<Raw>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub kind: Kind,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub reply: Option<ReplyTo>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    #[default]
+    Plain,
+    /// An event for one of the hub's subscribers.
+    Hub,
+    /// It tells of another job's outcome, and nobody is told of its own.
+    Callback,
+}
+
+/// Where, on the broker that a message came from, its outcome is to be published.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ReplyTo {
+    pub address: String,
+    pub correlation: Option<Correlation>,
+}
+
+/// In the type that it came in, since the publisher will compare it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Correlation {
+    Text(String),
+    Bytes(Vec<u8>),
+    Number(u64),
+    Uuid([u8; 16]),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -15,6 +15,7 @@ use super::answer::{Answer, Verdict};
 use super::destination::{Destination, Destinations};
 use super::job::{Job, Reason};
 use super::lane::{Report, Return};
+use super::message::Kind;
 use super::store::{DeadLetter, Fate, Receipt, Wait, WaitCause};
 use super::time::{MAX_DELAY, Now, Tick, Time, ticks};
 use super::wheel::Wheel;
@@ -31,6 +32,8 @@ use lanes::Lanes;
 pub const SHORTEST_STORED_WAIT: Duration = Duration::from_millis(250);
 /// While the wheel has room it takes rests up to this long, which absorbs the store's lateness.
 const LONGEST_WHEEL_WAIT: Duration = Duration::from_secs(1);
+/// "Later" costs no attempt, so nothing else would slow a receiver that always says "now".
+const SHORTEST_POSTPONEMENT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
@@ -90,7 +93,10 @@ pub struct Attempt {
 
 impl Attempt {
     pub fn verdict(&self, answer: &Answer) -> Verdict {
-        answer.verdict(&self.destination.retry.also_retry)
+        match self.held.job.kind() {
+            Kind::Hub => answer.hub_verdict(),
+            _ => answer.verdict(&self.destination.retry.also_retry),
+        }
     }
 }
 
@@ -146,15 +152,24 @@ impl Scheduler {
         let verdict = attempt.verdict(answer);
         let Attempt { mut held, destination, began, probe } = attempt;
         let responded = matches!(answer, Answer::Response(_));
-        let report = Report { took: now.tick - began, probe, responded, verdict };
+        // A 4XX that is retried only because this is a hub job still shows that the destination is up.
+        let health =
+            if verdict == Verdict::Failed { answer.verdict(&destination.retry.also_retry) } else { verdict };
+        let report = Report { took: now.tick - began, probe, responded, verdict: health };
         self.lanes.end(&held.job.request.url.origin, &report, now.tick);
         if verdict == Verdict::Delivered {
             return self.settled.push_back((held, Fate::Delivered));
         }
 
         let (job, retry) = (&mut held.job, &destination.retry);
-        job.progress.attempts = job.progress.attempts.saturating_add(1);
         job.progress.last_error = Some(answer.to_string());
+        if verdict == Verdict::Later {
+            let usual = || retry.delay(job.progress.attempts, self.random.f64());
+            let delay =
+                answer.retry_after(now.time).map_or_else(usual, |asked| asked.max(SHORTEST_POSTPONEMENT));
+            return self.try_again(held, delay, WaitCause::Later, now.time);
+        }
+        job.progress.attempts = job.progress.attempts.saturating_add(1);
         match verdict {
             Verdict::Rejected => return self.bury(held, Reason::Rejected),
             Verdict::Blocked => return self.bury(held, Reason::Blocked),
@@ -165,14 +180,18 @@ impl Scheduler {
         }
         let asked = answer.retry_after(now.time).filter(|_| retry.heed_retry_after);
         let delay = retry.delay(job.progress.attempts, self.random.f64()).max(asked.unwrap_or_default());
+        self.try_again(held, delay, WaitCause::Retry(delay), now.time);
+    }
+
+    fn try_again(&mut self, mut held: Box<Held>, delay: Duration, cause: WaitCause, now: Time) {
         // The clock is rounded down, and firing early would break the receiver's Retry-After.
-        let due = Time(now.time.0 + 1) + delay;
-        if due > job.deadline(self.settings.default_ttl) || delay > MAX_DELAY {
+        let due = Time(now.0 + 1) + delay;
+        if due > held.job.deadline(self.settings.default_ttl) || delay > MAX_DELAY {
             return self.expire(held);
         }
         // Even a short delay goes through the store, so that a crash cannot forget the attempt.
-        job.progress.due = Some(due);
-        self.wait(held, due, WaitCause::Retry(delay));
+        held.job.progress.due = Some(due);
+        self.wait(held, due, cause);
     }
 
     pub fn next_action(&mut self, now: Now) -> Option<Action> {

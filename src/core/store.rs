@@ -93,6 +93,8 @@ pub struct Wait {
 pub enum WaitCause {
     /// An attempt has just failed, and this is the delay chosen.
     Retry(Duration),
+    /// The receiver asked for it later, which costs no attempt.
+    Later,
     NotDue,
     /// Its lane has no room.
     SetAside,

@@ -13,12 +13,12 @@ use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 use hyper_util::rt::TokioIo;
 use rustls::ClientConfig;
 
+use super::Failure;
 use super::connection::{Connection, Form, http1_builder};
-use super::{Failure, Settings};
 use crate::core::address::Guard;
 use crate::core::url::{Host, Origin, Url};
 use crate::net::{self, Stream};
-use crate::tls;
+use crate::tls::{self, Trust};
 
 /// How long a look-up may take if the job can do without it.
 const BRIEF_LOOKUP: Duration = Duration::from_secs(1);
@@ -32,15 +32,19 @@ pub struct Dialer {
 }
 
 impl Dialer {
-    pub fn new(settings: &Settings) -> Self {
-        let proxy_tls = settings.trust.client_config();
-        let mut tls = proxy_tls.clone();
+    pub fn new(trust: &Trust, proxy_loopback: bool) -> Self {
+        let mut tls = trust.client_config();
+        // A destination's client certificate is not for the proxy.
+        let proxy_tls = match trust.identity {
+            Some(_) => Trust { identity: None, ..trust.clone() }.client_config(),
+            None => tls.clone(),
+        };
         tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         Self {
             tls: Arc::new(tls),
             proxy_tls: Arc::new(proxy_tls),
             proxies: Matcher::from_env(),
-            proxy_loopback: settings.proxy_loopback,
+            proxy_loopback,
         }
     }
 
@@ -112,11 +116,11 @@ async fn reach(origin: &Origin, guard: Guard<'_>) -> Result<(Stream, Rc<[IpAddr]
 /// A proxy may choose any of a name's addresses. Behind some proxies no name can be looked up.
 async fn vet_for_proxy(origin: &Origin, guard: Guard<'_>) -> Result<Rc<[IpAddr]>, Failure> {
     let unseen = guard.check(origin, None);
-    let limit = if unseen.is_ok() { BRIEF_LOOKUP } else { Duration::MAX };
+    let limit = if unseen.is_ok() && guard.policy.deny.is_empty() { BRIEF_LOOKUP } else { Duration::MAX };
     let found = match (tokio::time::timeout(limit, net::resolve(&origin.host)).await, unseen) {
         (Ok(Ok(addresses)), _) => addresses,
         // Not final, since the look-up may work next time.
-        (Ok(Err(error)), Err(advice)) => return Err(Failure::Unvetted(format!("{advice} ({error})"))),
+        (Ok(Err(error)), Err(advice)) => return Err(Failure::Other(format!("{advice} ({error})"))),
         _ => Vec::new(),
     };
     vet(origin, &found, guard).map_err(Failure::Blocked)?;

@@ -7,16 +7,20 @@ use http_body_util::Full;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 
 use super::connection::{Connection, Form};
-use crate::core::job::{JobId, Request};
+use crate::core::job::Request;
 
 const AGENT: HeaderValue = HeaderValue::from_static(concat!("harepost/", env!("CARGO_PKG_VERSION")));
-const WEBHOOK_ID: HeaderName = HeaderName::from_static("webhook-id");
+pub const WEBHOOK_ID: HeaderName = HeaderName::from_static("webhook-id");
 
 pub type Outgoing = http::Request<Full<Bytes>>;
 
-pub fn request(request: &Request, id: &JobId, connection: &Connection) -> Result<Outgoing, http::Error> {
+pub fn request(
+    request: &Request,
+    id: Option<&str>,
+    connection: &Connection,
+) -> Result<Outgoing, http::Error> {
     let Request { method, url, body, .. } = request;
-    let mut headers = HeaderMap::with_capacity(request.headers.len() + 6);
+    let mut headers = HeaderMap::with_capacity(request.headers.len() + 8);
     if !matches!(connection.form, Form::Http2) {
         headers.insert(HOST, connection.authority.clone());
     }
@@ -25,7 +29,7 @@ pub fn request(request: &Request, id: &JobId, connection: &Connection) -> Result
     if let Some(credentials) = &url.basic_auth {
         headers.entry(AUTHORIZATION).or_insert_with(|| credentials.clone());
     }
-    if let JobId::Own(id) = id {
+    if let Some(id) = id {
         headers
             .entry(WEBHOOK_ID)
             .or_insert(utf8_percent_encode(id.trim_matches(' '), CONTROLS).to_string().try_into()?);

@@ -19,6 +19,7 @@ pub struct Settings {
     pub broker: amqp::Settings,
     pub queue: String,
     pub quorum: bool,
+    pub prefetch: u16,
     pub exchange: Option<Exchange>,
     pub declare: Declare,
 }
@@ -93,7 +94,7 @@ impl Settings {
             }
         }
         // Never the broker's own no-ack: it has no prefetch limit, and lapin buffers all that comes.
-        let prefetch = tap.left().clamp(1, WINDOW.into()) as u16;
+        let prefetch = tap.left().clamp(1, self.prefetch.min(WINDOW).into()) as u16;
         let consumer = amqp::consume(&channel, queue, prefetch).await.doing(&subject)?;
         Ok((channel, consumer))
     }

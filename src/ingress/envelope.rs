@@ -13,7 +13,7 @@ use http::header::{CONTENT_TYPE, HeaderMap, HeaderValue};
 use md5::{Digest, Md5};
 use serde_json::value::RawValue;
 
-use crate::core::job::{Job, JobId, Request, parse_method};
+use crate::core::job::{Audience, Job, JobId, Request, parse_method};
 use crate::core::message::{Field, Message, Value};
 use crate::core::time::Time;
 use crate::core::url::Url;
@@ -24,9 +24,11 @@ mod terms;
 #[cfg(test)]
 mod tests;
 
+pub use headers::RESERVED as RESERVED_HEADERS;
+
 pub const MAX_ID: usize = 1024;
-/// Room for the URL and headers that a route adds.
-const ROUTE_ALLOWANCE: usize = 256 * 1024;
+/// Room for what a route adds, or for a response in a callback.
+const ALLOWANCE: usize = 512 * 1024;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
@@ -40,6 +42,7 @@ pub struct Invalid {
     /// The best id that could be made out.
     pub id: JobId,
     pub cause: Cause,
+    pub audience: Box<Audience>,
 }
 
 /// Never quotes a value, which may be a secret.
@@ -85,7 +88,7 @@ impl<'a> Fields<'a> {
 
 pub fn read(message: &Message, settings: &Settings, now: Time) -> Result<Job, Invalid> {
     // A source has checked the size, and a route's envelope is larger than the payload in it.
-    let grown = settings.max_size.saturating_mul(2) + ROUTE_ALLOWANCE;
+    let grown = settings.max_size.saturating_mul(2) + ALLOWANCE;
     let max_size = if message.provenance.is_some() { grown } else { settings.max_size };
     let envelope = Envelope::split(&message.payload, max_size);
     let payload = envelope.as_ref().map_or(&[][..], |envelope| &envelope.fields);
@@ -96,8 +99,14 @@ pub fn read(message: &Message, settings: &Settings, now: Time) -> Result<Job, In
         _ => digest_id(message),
     };
     let terms = terms::read(fields, now);
+    let callback_url = callback_url(fields);
+    let reply = message.provenance.as_ref().map_or(&message.reply, |provenance| &provenance.reply);
+    let audience = Audience {
+        callback_url: callback_url.as_ref().ok().cloned().flatten(),
+        reply: reply.clone().map(Box::new),
+    };
     let read = envelope.and_then(|envelope| {
-        own_id?;
+        own_id.and(callback_url)?;
         Ok((envelope.request(&message.payload, settings)?, terms?))
     });
     match read {
@@ -106,9 +115,9 @@ pub fn read(message: &Message, settings: &Settings, now: Time) -> Result<Job, In
             if let Some(provenance) = &message.provenance {
                 headers::forward(provenance, &mut request.headers);
             }
-            Ok(Job { terms, provenance: message.provenance.clone(), ..Job::new(id, request) })
+            Ok(Job { terms, provenance: message.provenance.clone(), audience, ..Job::new(id, request) })
         }
-        Err(cause) => Err(Invalid { id, cause }),
+        Err(cause) => Err(Invalid { id, cause, audience: Box::new(audience) }),
     }
 }
 
@@ -122,6 +131,17 @@ fn own_id(fields: Fields) -> Result<Option<String>, Cause> {
         Some(Value::Integer(id)) => Ok(Some(id.to_string())),
         // rabbitmq-worker delivers such a job under the id that it makes up.
         Some(Value::Float(_) | Value::Other) | None => Ok(None),
+    }
+}
+
+fn callback_url(fields: Fields) -> Result<Option<String>, Cause> {
+    let name = Field::CallbackUrl.name();
+    match fields.get(Field::CallbackUrl) {
+        Some(Value::Text(url)) => {
+            Url::parse(url).map(|_| Some(url.clone())).map_err(|error| bad(name, error))
+        }
+        Some(_) => Err(bad(name, "must be a string")),
+        None => Ok(None),
     }
 }
 

@@ -2,11 +2,12 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::budget::{Budget, Room};
-use super::reading::{Arrival, Reading, Refusal};
+use super::envelope;
+use super::herald::Herald;
+use super::reading::{Arrival, Fallback, Reading, Refusal};
 use crate::clock;
 use crate::core::event::{Event, Observer};
 use crate::core::message::Message;
@@ -19,8 +20,15 @@ pub struct Gate {
     pub budget: Budget,
     /// Replaced on a reload, without disturbing the source's connections.
     reading: RefCell<Reading>,
-    store: Rc<dyn Admit>,
-    observer: Arc<dyn Observer>,
+    shared: Shared,
+}
+
+/// What the gates and the dispatcher all work with.
+#[derive(Clone)]
+pub struct Shared {
+    pub store: Rc<dyn Admit>,
+    pub herald: Rc<Herald>,
+    pub observer: Rc<dyn Observer>,
 }
 
 /// Entries on their way into the store. Their sender may be acknowledged once they are in.
@@ -32,18 +40,18 @@ pub struct Ticket {
 }
 
 impl Gate {
-    pub fn new(reading: Reading, store: Rc<dyn Admit>, observer: Arc<dyn Observer>) -> Rc<Self> {
-        Rc::new(Self {
-            name: reading.source.clone(),
-            budget: Budget::new(),
-            reading: reading.into(),
-            store,
-            observer,
-        })
+    pub fn new(reading: Reading, shared: Shared) -> Rc<Self> {
+        Rc::new(Self { name: reading.source.clone(), budget: Budget::new(), reading: reading.into(), shared })
     }
 
     pub fn reconfigure(&self, reading: Reading) {
         self.reading.replace(reading);
+    }
+
+    /// A broker may take any time over a message while it makes progress: if it were cut off,
+    /// it would only begin again with the same one.
+    pub fn is_subscription(&self) -> bool {
+        self.reading.borrow().is_subscription
     }
 
     pub fn max_size(&self) -> usize {
@@ -59,8 +67,12 @@ impl Gate {
         self.reading.borrow().read(arrival, clock::time())
     }
 
+    pub fn read_event(&self, arrival: Arrival) -> Result<Vec<Message>, Box<Refusal>> {
+        self.reading.borrow().read_as(Fallback::Event, arrival, clock::time())
+    }
+
     pub fn admit(&self, jobs: Vec<Message>, room: Room) -> Ticket {
-        Ticket::new(&self.store, jobs.into_iter().map(Entry::job).collect(), Some(room))
+        Ticket::new(&self.shared.store, jobs.into_iter().map(Entry::job).collect(), Some(room))
     }
 
     /// For a sender that can be told why its message is refused.
@@ -77,9 +89,16 @@ impl Gate {
             Ok(jobs) => return self.admit(jobs, room),
             Err(refusal) => *refusal,
         };
-        let entry = Entry { message, state: State::Dead(letter.epitaph(clock::time())) };
-        self.observer.observe(Event::Settled { id: &letter.id.clone(), fate: &Fate::Dead(letter) });
-        Ticket::new(&self.store, vec![entry], Some(room))
+        let Shared { store, herald, observer } = &self.shared;
+        let (reading, now) = (self.reading.borrow(), clock::time());
+        let mut audience = envelope::read(&message, &reading.envelope, now)
+            .map_or_else(|invalid| *invalid.audience, |job| job.audience);
+        // A source that takes no envelopes lets no payload choose a URL.
+        audience.callback_url.take_if(|_| reading.fallback != Fallback::Envelope);
+        let mut entries = herald.of_letter(&letter, &audience, message.provenance.as_deref()).callbacks;
+        entries.push(Entry { message, state: State::Dead(letter.epitaph(now)) });
+        observer.observe(Event::Settled { id: &letter.id.clone(), fate: &Fate::Dead(letter) });
+        Ticket::new(store, entries, Some(room))
     }
 }
 
@@ -103,10 +122,4 @@ impl Ticket {
             tokio::time::sleep(RETRY).await;
         }
     }
-}
-
-/// Says that only the start of a message was kept.
-pub fn cut_short(size: usize, gate: &Gate) -> String {
-    let cause = super::envelope::Cause::TooLarge { size, max: gate.max_size() };
-    format!("{cause}; only its start is kept")
 }

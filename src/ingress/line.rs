@@ -41,6 +41,11 @@ impl<T> Line<T> {
         self.push(None, ticket);
     }
 
+    /// Gives up on the messages whose sender will send them again, and keeps the rest.
+    pub fn forget_unanswered(&mut self) {
+        self.waiting.retain(|(reply, _)| reply.is_none());
+    }
+
     /// Waits until the line has moved, and gives the replies that are now due. Safe to cancel.
     pub async fn next(&mut self) -> Vec<T> {
         std::future::poll_fn(|context| {

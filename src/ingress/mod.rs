@@ -10,11 +10,14 @@ pub mod amqp10;
 pub mod budget;
 pub mod envelope;
 pub mod gate;
+pub mod herald;
+pub mod hub;
 mod line;
 pub mod listener;
 pub mod mqtt;
 pub mod reading;
 pub mod remote;
+pub mod replier;
 pub mod route;
 pub mod tap;
 
@@ -52,6 +55,14 @@ impl Listener {
 }
 
 impl Subscription {
+    pub fn broker(&self) -> replier::Broker {
+        match self {
+            Self::Amqp091(settings) => replier::Broker::Amqp091(settings.broker.clone()),
+            Self::Amqp10(settings) => replier::Broker::Amqp10(settings.clone()),
+            Self::Mqtt(settings) => replier::Broker::Mqtt(settings.clone()),
+        }
+    }
+
     pub async fn run(&self, settings: tap::Settings, gate: Rc<Gate>, stop: Stop) {
         let tap = tap::Tap::new(settings, gate, stop);
         match self {

@@ -1,14 +1,18 @@
 //! How one source's messages become jobs: by its routes, or as envelopes.
 
 use std::cell::LazyCell;
+use std::rc::Rc;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use serde_json::Value as Json;
 
+use super::budget::SMALL;
 use super::envelope::{self, Cause, MAX_ID};
+use super::hub::Hub;
 use super::route::Route;
 use crate::core::job::{JobId, Reason};
-use crate::core::message::{Field, Message, Provenance, Raw, Value};
+use crate::core::message::{Correlation, Field, Kind, Message, Provenance, Raw, ReplyTo, Value};
 use crate::core::store::DeadLetter;
 use crate::core::text::clip;
 use crate::core::time::Time;
@@ -20,6 +24,8 @@ mod tests;
 const MAX_TOPIC: usize = 1024;
 const MAX_FIELD: usize = 4096;
 const MAX_CONTENT_TYPE: usize = 255;
+/// RabbitMQ 4 closes the channel over a message above 16 MiB, again at each try.
+const STORABLE: usize = 15 << 20;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Reading {
@@ -27,9 +33,20 @@ pub struct Reading {
     /// The source's `Allow`, as it is stored with each job.
     pub allow: String,
     pub routes: Vec<Route>,
-    pub envelopes: bool,
+    pub fallback: Fallback,
+    pub hub: Option<Rc<Hub>>,
+    /// Whether its messages come from a broker, on which replies can be published.
+    pub is_subscription: bool,
     pub forward_headers: bool,
     pub envelope: envelope::Settings,
+}
+
+/// What a message is read as if no route takes it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fallback {
+    Envelope,
+    Event,
+    Nothing,
 }
 
 /// What an adapter hands over.
@@ -50,13 +67,28 @@ pub struct Refusal {
     pub too_large: bool,
 }
 
+/// The id, if the envelope gave one, and why there is no job.
+type Problem = (Option<String>, Reason, String);
+
 impl Reading {
     pub fn read(&self, arrival: Arrival, now: Time) -> Result<Vec<Message>, Box<Refusal>> {
-        let Arrival { mut message, topic, flaw } = bounded(arrival);
+        self.read_as(self.fallback, arrival, now)
+    }
+
+    pub fn read_as(
+        &self,
+        fallback: Fallback,
+        arrival: Arrival,
+        now: Time,
+    ) -> Result<Vec<Message>, Box<Refusal>> {
+        let Arrival { mut message, topic, mut flaw } = bounded(arrival);
+        // A source that takes no envelopes lets no publisher choose a URL.
+        message.fields.retain(|(field, _)| *field != Field::CallbackUrl || fallback != Fallback::Nothing);
         let provenance = Provenance {
             source: self.source.clone(),
             allow: self.allow.clone(),
             topic,
+            reply: message.reply.take().filter(|_| self.is_subscription),
             forward: self.forward_headers.then_some(now.0),
             ..Provenance::default()
         };
@@ -64,61 +96,86 @@ impl Reading {
         let (id, reason, error) = match &flaw {
             Some(flaw) => (None, Reason::Invalid, flaw.clone()),
             None if size > max => (None, Reason::Invalid, Cause::TooLarge { size, max }.to_string()),
-            None => match self.jobs(&message, &provenance, now) {
+            None => match self.jobs(fallback, &message, &provenance, now) {
                 Ok(jobs) => return Ok(jobs),
                 Err(problem) => problem,
             },
         };
         let id = id.or_else(|| given_id(&message)).unwrap_or_else(mint);
         set(&mut message, Field::MessageId, Value::Text(id.clone()));
+        if size > self.storable() {
+            message.payload = Bytes::copy_from_slice(&message.payload[..SMALL]);
+            flaw = Some(cut_short(size, max));
+        }
+        let error = flaw.clone().unwrap_or(error);
         let raw = Raw { content_type: message.content_type.take(), flaw };
         message.provenance = Some(Arc::new(Provenance { raw: Some(raw), ..provenance }));
         let letter = DeadLetter { id, reason, attempts: 0, error };
         Err(Box::new(Refusal { letter, message, too_large: size > max }))
     }
 
+    fn storable(&self) -> usize {
+        STORABLE.max(self.envelope.max_size / 2 * 3)
+    }
+
     fn jobs(
         &self,
+        fallback: Fallback,
         message: &Message,
         from: &Provenance,
         now: Time,
-    ) -> Result<Vec<Message>, (Option<String>, Reason, String)> {
+    ) -> Result<Vec<Message>, Problem> {
         let text = || envelope::json::text(&message.payload).ok();
         let json =
             LazyCell::new(|| text().and_then(|text| serde_json::from_str(text).ok()).unwrap_or(Json::Null));
-        let routes: Vec<_> =
-            self.routes.iter().filter(|route| route.matches(&from.topic, || &json)).collect();
-        if routes.is_empty() && self.envelopes {
-            return Ok(vec![self.job(message.clone(), from.clone(), now)?]);
-        }
-        if routes.is_empty() {
-            let error =
-                format!("No route of source \"{}\" takes this message on \"{}\"", self.source, from.topic);
-            return Err((None, Reason::Unrouted, error));
-        }
-        let id = given_id(message).unwrap_or_else(mint);
-        let routed = routes.iter().map(|route| {
-            let payload = route.envelope(&from.topic, &message.payload, message.content_type.as_deref());
-            let mut job = Message {
-                payload: payload.map_err(|error| (None, Reason::Invalid, error))?,
-                ..message.clone()
-            };
-            // A receiver that two routes share must not take the second job for a repeat.
-            let id = if routes.len() > 1 { format!("{id}-{}", route.name) } else { id.clone() };
-            set(&mut job, Field::MessageId, Value::Text(id));
-            self.job(job, Provenance { vouched: true, ..from.clone() }, now)
+        let routes = self.routes.iter().filter(|route| route.matches(&from.topic, || &json));
+        let envelopes = routes.map(|route| {
+            let envelope = route.envelope(&from.topic, &message.payload, message.content_type.as_deref());
+            Ok((route.name.as_str(), envelope.map_err(|error| (None, Reason::Invalid, error))?))
+        });
+        let routed = envelopes.collect::<Result<Vec<_>, Problem>>()?;
+        let (kind, envelopes) = match (fallback, &self.hub) {
+            _ if !routed.is_empty() => (Kind::Plain, routed),
+            (Fallback::Envelope, _) => return Ok(vec![self.job(message.clone(), from.clone(), now)?]),
+            (Fallback::Event, Some(hub)) => {
+                (Kind::Hub, hub.envelopes(&message.payload).map_err(|(why, error)| (None, why, error))?)
+            }
+            (Fallback::Event, None) => {
+                return Err((None, Reason::Unrouted, "There is no hub: set Manifest in [Hub]".into()));
+            }
+            (Fallback::Nothing, _) => {
+                let error = format!(
+                    "No route of source \"{}\" takes this message on \"{}\"",
+                    self.source, from.topic
+                );
+                return Err((None, Reason::Unrouted, error));
+            }
+        };
+        let (id, is_single) =
+            (given_id(message).unwrap_or_else(mint), kind == Kind::Plain && envelopes.len() == 1);
+        let jobs = envelopes.into_iter().map(|(name, payload)| {
+            let mut job = Message { payload, ..message.clone() };
+            // A receiver that gets two of them must not take the second for a repeat.
+            set(
+                &mut job,
+                Field::MessageId,
+                Value::Text(if is_single { id.clone() } else { format!("{id}-{name}") }),
+            );
+            self.job(job, Provenance { vouched: true, kind, ..from.clone() }, now)
                 .map_err(|(_, why, error)| (None, why, error))
         });
-        routed.collect()
+        jobs.collect()
     }
 
     /// Checks an envelope, and pins what must not change while it is stored.
-    fn job(
-        &self,
-        mut message: Message,
-        from: Provenance,
-        now: Time,
-    ) -> Result<Message, (Option<String>, Reason, String)> {
+    fn job(&self, mut message: Message, from: Provenance, now: Time) -> Result<Message, Problem> {
+        if message.payload.len() > self.storable() {
+            return Err((
+                None,
+                Reason::Invalid,
+                format!("The job would take more than {} bytes", self.storable()),
+            ));
+        }
         let own = |id| if let JobId::Own(id) = id { Some(id) } else { None };
         message.provenance = Some(Arc::new(from));
         // Spares the digest that a message with no id would get.
@@ -145,9 +202,15 @@ impl Arrival {
     pub fn from_raw(message: &Message) -> Option<Self> {
         let provenance = message.provenance.as_deref()?;
         let Raw { content_type, flaw } = provenance.raw.clone()?;
-        let message = Message { content_type, provenance: None, ..message.clone() };
+        let message =
+            Message { content_type, reply: provenance.reply.clone(), provenance: None, ..message.clone() };
         Some(Self { message, topic: provenance.topic.clone(), flaw })
     }
+}
+
+/// Says that only the start of a message was kept.
+pub fn cut_short(size: usize, max: usize) -> String {
+    format!("{}; only its start is kept", Cause::TooLarge { size, max })
 }
 
 /// The id of a message that `read` has seen.
@@ -205,5 +268,13 @@ fn bounded(mut arrival: Arrival) -> Arrival {
         }
         true
     });
+    let is_too_long = |ReplyTo { address, correlation }: &mut ReplyTo| match correlation {
+        Some(Correlation::Text(id)) if id.len() > MAX_ID => true,
+        Some(Correlation::Bytes(id)) if id.len() > MAX_ID => true,
+        _ => address.len() > MAX_TOPIC,
+    };
+    if message.reply.take_if(is_too_long).is_some() {
+        flaw.get_or_insert(format!("The reply address or correlation id is longer than {MAX_ID} bytes"));
+    }
     arrival
 }

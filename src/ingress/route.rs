@@ -11,7 +11,7 @@ mod template;
 
 pub use filter::Filter;
 pub use pattern::{Pattern, Regex, Syntax};
-pub use template::{HeaderTemplate, UrlTemplate};
+pub use template::{ALL_BUT_UNRESERVED, HeaderTemplate, UrlTemplate, climbs};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Route {
@@ -45,12 +45,18 @@ impl Route {
         envelope.insert("url".into(), self.url.fill(topic, self.syntax).map_err(in_route)?.into());
         envelope.extend(self.method.as_ref().map(|method| ("method".into(), method.as_str().into())));
         envelope.insert("headers".into(), headers.into());
-        // JSON takes six bytes for most control characters.
-        match text.filter(|text| text.bytes().all(|byte| byte >= b' ' || b"\n\r\t".contains(&byte))) {
-            Some(text) => envelope.insert("body".into(), text.into()),
-            None => envelope.insert("body_base64".into(), BASE64_STANDARD.encode(payload).into()),
-        };
+        envelope.extend([body_field(payload)]);
         Ok(Json::Object(envelope).to_string().into())
+    }
+}
+
+/// An envelope's field for just these bytes: as text, unless its escapes would make that the larger.
+pub fn body_field(payload: &[u8]) -> (String, Json) {
+    let escapes: usize =
+        payload.iter().map(|byte| if *byte < b' ' { 5 } else { usize::from(b"\"\\".contains(byte)) }).sum();
+    match str::from_utf8(payload) {
+        Ok(text) if escapes <= payload.len() / 3 + 256 => ("body".into(), text.into()),
+        _ => ("body_base64".into(), BASE64_STANDARD.encode(payload).into()),
     }
 }
 

@@ -74,7 +74,7 @@ impl Tap {
                         index = (index + 1) % urls.len();
                         format!("cannot use {url}: {cause}")
                     }
-                    // The same URL comes first next time, since a session may be waiting there.
+                    // One that has worked for a while comes first again, since a session may be waiting there.
                     Ok(connection) => match serve(connection).await {
                         _ if self.stop.is_cancelled() => return,
                         Ok(()) => {
@@ -83,7 +83,11 @@ impl Tap {
                             );
                         }
                         Err(cause) => {
-                            failures = if began.elapsed() >= net::STABLE { 0 } else { failures };
+                            if began.elapsed() >= net::STABLE {
+                                failures = 0;
+                            } else {
+                                index = (index + 1) % urls.len();
+                            }
                             format!("lost {url}: {cause}")
                         }
                     },

@@ -15,7 +15,7 @@ macro_rules! line {
     };
 }
 
-impl Observer for Log {
+impl Observer for std::sync::Arc<Log> {
     fn observe(&self, event: Event<'_>) {
         match event {
             Event::Began { job } => self.began(job),
@@ -30,7 +30,7 @@ impl Observer for Log {
                         "Http request error: 4XX status on http request (no retry): {shown}"
                     ),
                     Verdict::Blocked => line!(self, Error, id, "Http request error: {shown}"),
-                    Verdict::Failed => {
+                    Verdict::Failed | Verdict::Later => {
                         line!(self, Error, id, "Http request error: Error on http request: {shown}")
                     }
                 }
@@ -66,7 +66,7 @@ impl Log {
     fn settled(&self, id: &str, fate: &Fate) {
         match fate {
             Fate::Wait(Wait { cause, until, .. }) => match cause {
-                WaitCause::Retry(_) => line!(self, Info, id, "Queueing for retry"),
+                WaitCause::Retry(_) | WaitCause::Later => line!(self, Info, id, "Queueing for retry"),
                 WaitCause::NotDue => line!(self, Debug, id, "Not due until {until}"),
                 WaitCause::SetAside => {
                     line!(self, Debug, id, "Set aside until {until}: its destination has no room")

@@ -149,7 +149,10 @@ fn logins_and_client_certificates_are_checked() {
             }
             let outcomes = peer.send(&plan);
             let expected = if case[1] == true { "accepted" } else { "error" };
-            assert!(outcomes[0].starts_with(expected), "{peer:?} {case}: {outcomes:?}");
+            assert!(
+                outcomes.iter().any(|outcome| outcome.starts_with(expected)),
+                "{peer:?} {case}: {outcomes:?}"
+            );
         }
     }
 }

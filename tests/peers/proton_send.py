@@ -17,6 +17,8 @@ def encode(spec):
     message = Message(subject=spec.get("subject"), properties=spec.get("properties"))
     if "id" in spec:
         message.id = IDS[spec.get("id_type", "string")](spec["id"])
+    message.reply_to = spec.get("reply_to")
+    message.correlation_id = spec.get("correlation_id")
     message.durable = True
     message.ttl = spec.get("ttl", 0) / 1000
     message.expiry_time = spec.get("expiry", 0) / 1000

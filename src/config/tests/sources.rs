@@ -31,6 +31,10 @@ fn each_mistake_in_a_source_or_route_is_named() {
             "t.conf:4: [Api] Listen is open to other machines, so it needs Token",
         ),
         (
+            "[Api]\nListen = 0.0.0.0:1\nToken = \" \"".into(),
+            "t.conf:4: [Api] Listen is open to other machines",
+        ),
+        (
             MQTT.replace("= 1", "= [::]:1"),
             "t.conf:5: [Source] Listen is open to other machines, so it needs User",
         ),

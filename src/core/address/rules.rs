@@ -1,7 +1,7 @@
 //! An `Allow` or `Deny` list.
 
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
 
@@ -18,6 +18,7 @@ pub struct Rules(Vec<Rule>);
 enum Rule {
     Class(Class),
     Network(IpNet),
+    Socket(SocketAddr),
     Host(HostPattern),
 }
 
@@ -62,6 +63,7 @@ impl Rules {
         }
         let guarded = class == Some(Class::Guarded);
         self.0.iter().any(|rule| match rule {
+            Rule::Socket(_) => rule.covers(origin, address),
             // A job that could call a listener would gain that listener's rules.
             Rule::Host(pattern) if own => pattern.is_exact() && pattern.matches(origin),
             _ if own => false,
@@ -83,6 +85,9 @@ impl Rule {
         if let Some(class) = WORDS.into_iter().find(|class| class.name().eq_ignore_ascii_case(item)) {
             return Some(Self::Class(class));
         }
+        if let Ok(socket) = item.parse::<SocketAddr>() {
+            return Some(Self::Socket(SocketAddr::new(plain(socket.ip()), socket.port())));
+        }
         let single = |address: IpAddr| Some(Self::Network(plain(address).into()));
         match (item.parse::<IpNet>(), item.parse(), parse_host(item)) {
             (Ok(network), ..) => Some(Self::Network(network.trunc())),
@@ -99,6 +104,7 @@ impl Rule {
             Self::Network(network) => {
                 address.is_some_and(|a| network.contains(&a) || network.contains(&plain(a)))
             }
+            Self::Socket(socket) => address.map(plain) == Some(socket.ip()) && origin.port == socket.port(),
             Self::Host(pattern) => pattern.matches(origin),
         }
     }
@@ -110,6 +116,7 @@ impl fmt::Display for Rule {
             Self::Class(class) => f.write_str(class.name()),
             Self::Network(one) if one.prefix_len() == one.max_prefix_len() => one.addr().fmt(f),
             Self::Network(network) => network.fmt(f),
+            Self::Socket(socket) => socket.fmt(f),
             Self::Host(pattern) => pattern.fmt(f),
         }
     }

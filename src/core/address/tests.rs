@@ -114,6 +114,15 @@ fn deny_wins() {
 }
 
 #[test]
+fn a_denied_address_is_denied_under_any_name() {
+    let policy = Policy { deny: rules("10.0.0.5:15672, 127.0.0.1, ::1"), ..policy("") };
+    for url in ["http://h:15672", "http://[::ffff:10.0.0.5]:15672", "http://0.0.0.0", "http://[::]"] {
+        assert!(check(&policy, None, url, Some("10.0.0.5")).is_err(), "{url}");
+    }
+    assert!(check(&policy, None, "http://10.0.0.5", None).is_ok());
+}
+
+#[test]
 fn a_written_host_needs_no_allow_but_its_redirects_do() {
     let vouched = from("s", "public").map(|provenance| Provenance { vouched: true, ..provenance });
     let check = |provenance, url| check(&policy("public"), provenance, url, Some("10.0.0.1")).is_ok();

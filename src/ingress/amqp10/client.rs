@@ -50,7 +50,7 @@ pub fn parse_url(text: &str) -> Result<Remote, String> {
 
 pub async fn run(settings: &Settings, tap: &Tap) {
     let connect = async |url: &Remote| {
-        let (mut screen, inner) = Screen::start(url.connect(&settings.trust).await?, &[], &tap.gate);
+        let (mut screen, inner) = Screen::start(url.connect(&settings.trust).await?, &[], Some(&tap.gate));
         let attached = tokio::select! {
             attached = attach(inner, url, &settings.address, tap) => attached?,
             fault = screen.fault() => return Err(fault),
@@ -88,12 +88,7 @@ pub async fn run(settings: &Settings, tap: &Tap) {
     tap.keep_up(&settings.urls, connect, serve).await;
 }
 
-async fn attach(
-    mut stream: DuplexStream,
-    url: &Remote,
-    address: &str,
-    tap: &Tap,
-) -> Result<Attached, String> {
+pub(super) async fn open(mut stream: DuplexStream, url: &Remote) -> Result<ConnectionHandle<()>, String> {
     let host = url.host.to_string();
     let hostname = url.option("hostname").unwrap_or(&host);
     log_in(&mut stream, url, hostname).await?;
@@ -106,7 +101,11 @@ async fn attach(
     {
         builder = builder.idle_time_out(millis);
     }
-    let mut connection = builder.open_with_stream(stream).await.map_err(|error| describe(&error))?;
+    builder.open_with_stream(stream).await.map_err(|error| describe(&error))
+}
+
+async fn attach(stream: DuplexStream, url: &Remote, address: &str, tap: &Tap) -> Result<Attached, String> {
+    let mut connection = open(stream, url).await?;
     let mut session = Session::begin(&mut connection).await.map_err(|error| describe(&error))?;
     let receiver = Receiver::builder()
         .name(format!("harepost-{}", tap.gate.name))

@@ -7,6 +7,7 @@ use fe2o3_amqp::link::RecvError;
 use fe2o3_amqp::link::delivery::{Delivery, DeliveryInfo};
 use fe2o3_amqp::types::definitions::{self, AmqpError, ErrorCondition, LinkError};
 use fe2o3_amqp::types::messaging::Body;
+use futures_util::FutureExt;
 use serde_amqp::Value;
 
 use super::screen::{Parcel, Parcels};
@@ -15,8 +16,9 @@ use crate::clock;
 use crate::core::job::Reason;
 use crate::core::message::Message;
 use crate::ingress::Stop;
-use crate::ingress::gate::{self, Gate};
+use crate::ingress::gate::Gate;
 use crate::ingress::line::{Line, WINDOW};
+use crate::ingress::reading::cut_short;
 use crate::ingress::reading::{Arrival, Refusal};
 use crate::ingress::tap::Tap;
 
@@ -57,6 +59,12 @@ impl Link<'_> {
                 () = Tap::quiet(self.tap), if line.is_empty() => break,
             }
         }
+        // A publisher has already forgotten what it sent settled.
+        while self.tap.is_none()
+            && let Some(Ok(delivery)) = tokio::task::unconstrained(receiver.recv()).now_or_never()
+        {
+            self.take(delivery, &mut line);
+        }
         while !line.is_empty() {
             answer(receiver, line.next().await).await;
         }
@@ -89,7 +97,7 @@ impl Link<'_> {
 
     fn open(&self, Parcel { bytes, size, .. }: Parcel) -> Arrival {
         let read = match bytes.len() < size {
-            true => Err(gate::cut_short(size, self.gate)),
+            true => Err(cut_short(size, self.gate.max_size())),
             false => message::read(&bytes, Some(clock::time())),
         };
         let (Decoded { message, subject }, flaw) = match read {

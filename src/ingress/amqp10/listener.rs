@@ -18,6 +18,7 @@ use fe2o3_amqp::types::sasl::{SaslChallenge, SaslCode, SaslInit, SaslOutcome, Sa
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
+use tokio::sync::Notify;
 use tokio::time::timeout;
 
 use super::link::Link;
@@ -44,7 +45,7 @@ pub async fn serve(mut stream: Stream, visit: Visit) -> Result<(), String> {
             if &header == PLAIN_HEADER { "it gave no login" } else { "it does not speak AMQP 1.0" }.into()
         );
     }
-    let (mut screen, inner) = Screen::start(stream, &header, &visit.gate);
+    let (mut screen, inner) = Screen::start(stream, &header, Some(&visit.gate));
     let opened = tokio::select! {
         opened = visit.in_time(open(inner, &header == SASL_HEADER, &visit.settings)) => opened.and_then(|opened| opened),
         fault = screen.fault() => Err(fault),
@@ -82,17 +83,18 @@ async fn sessions(
     screen: &mut Screen,
     visit: &Visit,
 ) -> Result<(), String> {
-    let (parcels, acceptor, mut sessions) =
-        (screen.parcels.clone(), SessionAcceptor::new(), FuturesUnordered::new());
+    let (parcels, acceptor, refused) = (screen.parcels.clone(), SessionAcceptor::new(), Notify::new());
+    let mut sessions = FuturesUnordered::new();
     let ended = loop {
         tokio::select! {
             () = visit.stop.cancelled() => break Ok(()),
             fault = screen.fault() => break Err(fault),
+            () = refused.notified() => break Err("a link was refused: its name is in use, or it is for transactions".into()),
             Some(_) = sessions.next() => {}
             incoming = connection.next_incoming_session() => {
                 let Some(incoming) = incoming else { break Ok(()) };
                 match acceptor.accept_incoming_session(incoming, &mut connection).await {
-                    Ok(session) if sessions.len() < MAX_SESSIONS.into() => sessions.push(links(session, &parcels, visit)),
+                    Ok(session) if sessions.len() < MAX_SESSIONS.into() => sessions.push(links(session, &parcels, &refused, visit)),
                     _ => break Err(format!("it could not begin a session; {MAX_SESSIONS} is the most")),
                 }
             }
@@ -122,6 +124,7 @@ async fn sessions(
 async fn links(
     mut session: ListenerSessionHandle,
     parcels: &Parcels,
+    refused: &Notify,
     visit: &Visit,
 ) -> (ListenerSessionHandle, Vec<Option<Receiver>>) {
     let acceptor = LinkAcceptor::new();
@@ -134,8 +137,10 @@ async fn links(
                 let Some(mut attach) = attach else { break };
                 // Some clients leave it out, and nothing here needs it.
                 attach.source.get_or_insert_with(|| Box::new(Source::default()));
-                if let Ok(Ok(endpoint)) = timeout(PARTING, acceptor.accept_incoming_attach(attach, &mut session)).await {
-                    links.push(link(endpoint, parcels, visit));
+                match timeout(PARTING, acceptor.accept_incoming_attach(attach, &mut session)).await {
+                    Ok(Ok(endpoint)) => links.push(link(endpoint, parcels, visit)),
+                    // The peer may not have been told, and its flows for the link would pile up.
+                    _ => refused.notify_one(),
                 }
             }
         }

@@ -3,6 +3,7 @@
 pub mod client;
 mod link;
 pub mod listener;
+pub mod outlet;
 mod screen;
 
 /// The largest frame that a peer may send. A larger message comes in several.

@@ -17,12 +17,14 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::MAX_FRAME;
-use crate::amqp10::shape;
+use crate::amqp10::value::Reader;
 use crate::ingress::budget::{ARRIVAL_TIME, Room, SMALL};
 use crate::ingress::gate::Gate;
 use crate::net::Stream;
 
 const MAX_LINKS: usize = 256;
+const MAX_PERFORMATIVE: usize = 4096;
+const WRITE_TIME: Duration = Duration::from_secs(30);
 const PIPE: usize = 16 * 1024;
 const DATA_SECTION: &[u8] = b"\x00\x53\x75\xa0";
 
@@ -52,14 +54,15 @@ impl Parcels {
 }
 
 impl Screen {
-    /// `start` is what has been read from the stream already. Gives fe2o3-amqp's end too.
-    pub fn start(stream: Stream, start: &[u8], gate: &Rc<Gate>) -> (Self, DuplexStream) {
+    /// `start` is what has been read from the stream already. With no gate, no message may come.
+    /// Gives fe2o3-amqp's end too.
+    pub fn start(stream: Stream, start: &[u8], gate: Option<&Rc<Gate>>) -> (Self, DuplexStream) {
         let (ours, theirs) = io::duplex(PIPE);
-        let ((from_peer, mut to_peer), (mut from_engine, to_engine)) = (io::split(stream), io::split(ours));
+        let ((from_peer, to_peer), (from_engine, to_engine)) = (io::split(stream), io::split(ours));
         let mut screen =
             Self { parcels: Parcels::default(), inbound: JoinSet::new(), outbound: JoinSet::new() };
         let inbound = Inbound {
-            gate: Rc::clone(gate),
+            gate: gate.cloned(),
             parcels: screen.parcels.clone(),
             links: HashMap::new(),
             partial: HashMap::new(),
@@ -70,13 +73,7 @@ impl Screen {
             passed: BytesMut::new(),
         };
         screen.inbound.spawn_local(inbound.run(from_peer, start.into()));
-        screen.outbound.spawn_local(async move {
-            // What a peer sent before it left must still be worked off.
-            if io::copy(&mut from_engine, &mut to_peer).await.is_err() {
-                let _ = io::copy(&mut from_engine, &mut io::sink()).await;
-            }
-            let _ = to_peer.shutdown().await;
-        });
+        screen.outbound.spawn_local(pass_out(from_engine, to_peer));
         (screen, theirs)
     }
 
@@ -98,7 +95,7 @@ impl Screen {
 type Link = (u16, u32);
 
 struct Inbound {
-    gate: Rc<Gate>,
+    gate: Option<Rc<Gate>>,
     parcels: Parcels,
     /// The peer's role on each.
     links: HashMap<Link, Role>,
@@ -148,11 +145,7 @@ impl Inbound {
     async fn pass(&mut self, frame: &[u8]) -> Result<(), String> {
         let offset = if frame.starts_with(b"AMQP") { frame.len() } else { usize::from(frame[4]) * 4 };
         let body = frame.get(offset..).filter(|_| offset >= 8).ok_or("a frame is malformed")?;
-        let length = if body.is_empty() {
-            0
-        } else {
-            shape::first(body).map_err(|problem| format!("a frame {problem}"))?
-        };
+        let length = if body.is_empty() { 0 } else { performative_length(body)? };
         // A protocol header, a heartbeat or SASL.
         if length == 0 || frame[5] != 0 {
             self.passed.put_slice(frame);
@@ -219,11 +212,10 @@ impl Inbound {
         transfer: &mut Transfer,
         payload: &[u8],
     ) -> Result<Vec<u8>, String> {
-        let (link, limit, no_ticket) =
-            ((channel, transfer.handle.0), self.gate.max_encoded(), [DATA_SECTION, &[0]].concat());
-        if self.links.get(&link) != Some(&Role::Sender) {
-            return Err("it sent a transfer for no link".into());
-        }
+        let (link, no_ticket) = ((channel, transfer.handle.0), [DATA_SECTION, &[0]].concat());
+        let gate = self.gate.clone().filter(|_| self.links.get(&link) == Some(&Role::Sender));
+        let gate = gate.ok_or("it sent a transfer for no link")?;
+        let limit = gate.max_encoded();
         let new = || Parcel { bytes: Vec::new(), size: 0, settled: false, began: Instant::now() };
         let mut parcel = self.partial.remove(&link).unwrap_or_else(new);
         if transfer.aborted {
@@ -231,6 +223,9 @@ impl Inbound {
             (transfer.aborted, transfer.more) = (false, false);
             self.workshop.take_if(|_| self.partial.is_empty());
             return Ok(no_ticket);
+        }
+        if gate.is_subscription() {
+            parcel.began = Instant::now();
         }
         parcel.settled |= transfer.settled == Some(true);
         parcel.size += payload.len();
@@ -241,7 +236,7 @@ impl Inbound {
         }
         if transfer.more {
             if self.workshop.is_none() {
-                self.workshop = Some(self.room_for(limit).await);
+                self.workshop = Some(self.room_for(&gate, limit).await);
                 parcel.began = Instant::now();
             }
             self.partial.insert(link, parcel);
@@ -252,9 +247,9 @@ impl Inbound {
         }
         let mut room = match self.workshop.take_if(|_| self.partial.is_empty()) {
             Some(room) => room,
-            None if self.workshop.is_none() => self.room_for(parcel.bytes.len()).await,
+            None if self.workshop.is_none() => self.room_for(&gate, parcel.bytes.len()).await,
             // Several peers could wait here for each other's room.
-            None => tokio::time::timeout(ARRIVAL_TIME, self.room_for(parcel.bytes.len()))
+            None => tokio::time::timeout(ARRIVAL_TIME, self.room_for(&gate, parcel.bytes.len()))
                 .await
                 .map_err(|_| "there was no room for its messages")?,
         };
@@ -264,8 +259,7 @@ impl Inbound {
         Ok([DATA_SECTION, &[8], &self.tickets.to_be_bytes()].concat())
     }
 
-    async fn room_for(&mut self, size: usize) -> Room {
-        let gate = Rc::clone(&self.gate);
+    async fn room_for(&mut self, gate: &Gate, size: usize) -> Room {
         let mut room = std::pin::pin!(gate.budget.room_for(size));
         loop {
             if let Ok(room) = tokio::time::timeout(Duration::from_millis(100), &mut room).await {
@@ -278,6 +272,29 @@ impl Inbound {
             let _ = self.sweep();
         }
     }
+}
+
+/// serde_amqp reads it next, so it must also be too small to nest deeply however it is misread.
+fn performative_length(body: &[u8]) -> Result<usize, String> {
+    let mut reader = Reader::new(body);
+    reader.read().map_err(|problem| format!("a frame {problem}"))?;
+    match body.len() - reader.rest.len() {
+        length @ ..=MAX_PERFORMATIVE if !reader.met_nested_array => Ok(length),
+        _ => Err(format!("a frame has more than {MAX_PERFORMATIVE} bytes of fields, or a nested array")),
+    }
+}
+
+/// Ends once the engine has closed. A peer that has left or does not read never holds the engine up.
+async fn pass_out(mut from_engine: ReadHalf<DuplexStream>, mut to_peer: WriteHalf<Stream>) {
+    let (mut buffer, mut is_heard) = (Vec::with_capacity(PIPE / 4), true);
+    while from_engine.read_buf(&mut buffer).await.is_ok_and(|count| count > 0) {
+        if is_heard {
+            let write = async { to_peer.write_all(&buffer).await.and(to_peer.flush().await) };
+            is_heard = matches!(tokio::time::timeout(WRITE_TIME, write).await, Ok(Ok(())));
+        }
+        buffer.clear();
+    }
+    let _ = to_peer.shutdown().await;
 }
 
 /// The size of the frame or protocol header at the start of the buffer, if it is all there.

@@ -12,7 +12,7 @@ const MAX_HEADERS: usize = 1000;
 const SHAPE: &str = "must be an object or a list of objects";
 
 /// Harepost's own to set, since they describe the connection.
-const RESERVED: [&str; 11] = [
+pub const RESERVED: [&str; 11] = [
     "host",
     "content-length",
     "connection",

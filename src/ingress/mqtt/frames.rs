@@ -41,15 +41,13 @@ impl Frames {
         Self { stream, buffer: BytesMut::new(), patience, is_busy: false }
     }
 
-    /// The packet that opens a connection, or nothing if the stream ends first.
-    pub async fn first(&mut self) -> Result<Option<Frame>, String> {
+    /// Where no message is expected. Nothing if the stream ends first.
+    pub async fn control(&mut self) -> Result<Option<Frame>, String> {
         match self.header().await? {
-            Some((header_size, size @ ..=SMALL))
-                if self.buffer[0] & 0x0f == 0 && self.buffer[0] >> 4 <= 2 =>
-            {
+            Some((header_size, size @ ..=SMALL)) if self.buffer[0] & 0x0f == 0 => {
                 Ok(Some(Frame { bytes: self.take(size).await?, header_size, size }))
             }
-            Some(_) => Err("this is not MQTT, or its first packet is larger than 64 KiB".into()),
+            Some(_) => Err("this is not MQTT, or a packet is larger than 64 KiB".into()),
             None => Ok(None),
         }
     }
@@ -60,17 +58,26 @@ impl Frames {
         let is_publish = self.buffer[0] >> 4 == PUBLISH;
         let (bytes, room) = if size <= SMALL {
             let bytes = self.take(size).await?;
-            (bytes, if is_publish { Some(gate.budget.room_for(size).await) } else { None })
+            (bytes, if is_publish { Some(self.room_for(gate, size).await?) } else { None })
         } else if is_publish {
             // Enough of one that is too large to hold any topic and the packet id after it.
             let kept = if size > gate.max_encoded() { size.min(SMALL + 16) } else { size };
-            let room = gate.budget.room_for(kept).await;
-            let read = Box::pin(tokio::time::timeout(ARRIVAL_TIME, self.take_large(kept, size))).await;
+            let room = self.room_for(gate, kept).await?;
+            let limit = if gate.is_subscription() { Duration::MAX } else { ARRIVAL_TIME };
+            let read = Box::pin(tokio::time::timeout(limit, self.take_large(kept, size))).await;
             (read.map_err(|_| format!("a message took more than {ARRIVAL_TIME:?} to arrive"))??, Some(room))
         } else {
             return Err("a control packet is larger than 64 KiB".into());
         };
         Ok(Some((Frame { bytes, header_size, size }, room)))
+    }
+
+    /// A device that has waited for longer than its keep-alive has given up on this connection.
+    async fn room_for(&self, gate: &Gate, size: usize) -> Result<Room, &'static str> {
+        let limit = if gate.is_subscription() { Duration::MAX } else { self.patience };
+        tokio::time::timeout(limit, gate.budget.room_for(size))
+            .await
+            .map_err(|_| "the store had no room for its message")
     }
 
     /// The sizes of the next packet's fixed header and of all of it.

@@ -40,7 +40,7 @@ pub async fn serve(stream: Stream, visit: Visit) -> Result<(), String> {
 
 /// False if the client left without a word.
 async fn greet(frames: &mut Frames, writer: &mut Writer, visit: &Visit) -> Result<bool, String> {
-    let Some(frame) = frames.first().await? else { return Ok(false) };
+    let Some(frame) = frames.control().await? else { return Ok(false) };
     let Some(version) = packet::version_of(&frame).filter(|_| frame.kind() == CONNECT) else {
         writer
             .send_v3(v4::Packet::ConnAck(v4::ConnAck::new(

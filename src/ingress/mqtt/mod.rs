@@ -5,6 +5,7 @@
 
 mod frames;
 pub mod listener;
+pub mod outlet;
 mod packet;
 mod reply;
 mod session;

@@ -8,7 +8,7 @@ use rumqttc::v5::mqttbytes::v5;
 
 use super::Version;
 use super::frames::{Frame, PUBLISH};
-use crate::core::message::{Field, Message, Value};
+use crate::core::message::{Correlation, Field, Message, ReplyTo, Value};
 use crate::core::text::bytes_as_text;
 use crate::core::time::Time;
 use crate::ingress::reading::Arrival;
@@ -21,6 +21,7 @@ pub enum Packet {
     /// The keep-alive that the broker insists on, or why it refused.
     ConnAck(Result<Option<u16>, String>),
     Publish(Box<Publish>),
+    PubAck,
     PubRel(u16),
     /// Each with its packet id and the number of topics.
     Subscribe(u16, usize),
@@ -115,6 +116,7 @@ fn from_v5(mut frame: Frame) -> Option<Packet> {
             Packet::ConnAck(Ok(ack.properties.and_then(|properties| properties.server_keep_alive)))
         }
         v5::Packet::ConnAck(ack) => Packet::ConnAck(Err(format!("{:?}", ack.code))),
+        v5::Packet::PubAck(_) => Packet::PubAck,
         v5::Packet::PubRel(release) => Packet::PubRel(release.pkid),
         v5::Packet::Subscribe(asked) => Packet::Subscribe(asked.pkid, asked.filters.len()),
         v5::Packet::Unsubscribe(asked) => Packet::Unsubscribe(asked.pkid, asked.filters.len()),
@@ -158,6 +160,7 @@ fn publish(frame: Frame, version: Version, now: Time) -> Result<Publish, String>
 
 fn with_properties(payload: Bytes, properties: v5::PublishProperties, now: Time) -> Message {
     let fields = properties.user_properties.into_iter();
+    let correlation = properties.correlation_data.map(|bytes| Correlation::Bytes(bytes.into()));
     Message {
         payload,
         fields: fields.filter_map(|(name, text)| Some((Field::named(&name)?, Value::Text(text)))).collect(),
@@ -166,6 +169,7 @@ fn with_properties(payload: Bytes, properties: v5::PublishProperties, now: Time)
             .message_expiry_interval
             .map(|seconds| now + Duration::from_secs(seconds.max(1).into())),
         content_type: properties.content_type,
+        reply: properties.response_topic.map(|address| ReplyTo { address, correlation }),
         ..Message::default()
     }
 }

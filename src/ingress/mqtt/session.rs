@@ -14,9 +14,13 @@ use super::reply::{Reply, Writer};
 use crate::clock;
 use crate::ingress::Stop;
 use crate::ingress::budget::Room;
-use crate::ingress::gate::{self, Gate};
+use crate::ingress::gate::Gate;
 use crate::ingress::line::Line;
+use crate::ingress::reading::cut_short;
 use crate::ingress::tap::Tap;
+
+/// How long an ended connection waits for the store with messages that it has not acknowledged.
+const LINGER: Duration = Duration::from_secs(10);
 
 pub struct Session<'a> {
     writer: &'a mut Writer,
@@ -53,7 +57,10 @@ impl<'a> Session<'a> {
         let end = self.exchange(frames, stop).await.unwrap_or_else(End::Failed);
         let mut is_heard = true;
         while !self.line.is_empty() {
-            let replies = self.line.next().await;
+            let Ok(replies) = tokio::time::timeout(LINGER, self.line.next()).await else {
+                self.line.forget_unanswered();
+                continue;
+            };
             is_heard = is_heard && self.writer.send(replies).await.is_ok();
         }
         end
@@ -89,7 +96,7 @@ impl<'a> Session<'a> {
     }
 
     async fn handle(&mut self, frame: Frame, room: Option<Room>) -> Result<Option<End>, String> {
-        let cut = (frame.bytes.len() < frame.size).then(|| gate::cut_short(frame.size, self.gate));
+        let cut = (frame.bytes.len() < frame.size).then(|| cut_short(frame.size, self.gate.max_size()));
         let reply =
             match (packet::decode(frame, self.writer.version, clock::time())?, room, self.subscription) {
                 (Packet::Publish(mut publish), Some(room), _) => {

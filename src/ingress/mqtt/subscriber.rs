@@ -38,7 +38,8 @@ pub async fn run(settings: &Settings, tap: &Tap) {
         let (read, write) = tokio::io::split(url.connect(&settings.trust).await?);
         let (mut frames, mut writer) =
             (Frames::new(read, Duration::MAX), Writer::new(write, settings.version));
-        let keep_alive = Duration::from_secs(settings.log_in(url, &mut frames, &mut writer).await?.into());
+        let keep_alive =
+            Duration::from_secs(settings.log_in(url, true, &mut frames, &mut writer).await?.into());
         frames.patience = keep_alive * 3 / 2;
         let subscription = Subscription { tap, topics: &settings.topics, ping_every: keep_alive / 2 };
         // Every time, since the broker may have lost the session or the topics may be new.
@@ -72,13 +73,19 @@ pub async fn run(settings: &Settings, tap: &Tap) {
 
 impl Settings {
     /// Gives the keep-alive in seconds.
-    async fn log_in(&self, url: &Remote, frames: &mut Frames, writer: &mut Writer) -> Result<u16, String> {
+    pub(super) async fn log_in(
+        &self,
+        url: &Remote,
+        is_persistent: bool,
+        frames: &mut Frames,
+        writer: &mut Writer,
+    ) -> Result<u16, String> {
         let (client_id, login) = (self.client_id.clone(), url.login.clone());
         if self.version == Version::V3 {
             let login = login.map(|(user, password)| v4::Login::new(user, password));
             let connect = v4::Connect {
                 keep_alive: KEEP_ALIVE,
-                clean_session: false,
+                clean_session: !is_persistent,
                 login,
                 ..v4::Connect::new(client_id)
             };
@@ -86,15 +93,16 @@ impl Settings {
         } else {
             // No maximum packet size: a broker would drop a larger message in silence.
             let properties = Some(v5::ConnectProperties {
-                session_expiry_interval: Some(u32::MAX),
+                session_expiry_interval: is_persistent.then_some(u32::MAX),
                 receive_maximum: Some(WINDOW),
                 ..Default::default()
             });
-            let connect = v5::Connect { keep_alive: KEEP_ALIVE, client_id, clean_start: false, properties };
+            let connect =
+                v5::Connect { keep_alive: KEEP_ALIVE, client_id, clean_start: !is_persistent, properties };
             let login = login.map(|(user, password)| v5::Login::new(user, password));
             writer.send_v5(v5::Packet::Connect(connect, None, login)).await?;
         }
-        let frame = frames.first().await?.ok_or("the broker closed the connection without an answer")?;
+        let frame = frames.control().await?.ok_or("the broker closed the connection without an answer")?;
         match packet::decode(frame, self.version, clock::time())? {
             Packet::ConnAck(Ok(asked)) => Ok(asked.filter(|&seconds| seconds > 0).unwrap_or(KEEP_ALIVE)),
             Packet::ConnAck(Err(code)) => Err(format!("the broker refused the connection: {code}")),

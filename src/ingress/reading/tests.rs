@@ -22,7 +22,9 @@ fn reading(routes: Vec<Route>) -> Reading {
     Reading {
         source: "s".into(),
         allow: "public".into(),
-        envelopes: routes.is_empty(),
+        fallback: if routes.is_empty() { Fallback::Envelope } else { Fallback::Nothing },
+        hub: None,
+        is_subscription: false,
         routes,
         forward_headers: false,
         envelope: envelope::Settings { default_method: http::Method::POST, max_size: 1000 },

@@ -7,7 +7,8 @@ use super::Syntax;
 use crate::core::destination::HostPattern;
 use crate::core::url::Url;
 
-const ALL_BUT_UNRESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+pub const ALL_BUT_UNRESERVED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 #[derive(Clone, Debug, PartialEq)]
 enum Piece {
@@ -27,6 +28,11 @@ pub struct UrlTemplate {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct HeaderTemplate(HeaderName, Vec<Piece>);
+
+/// Some servers decode a path before they resolve it, so encoding such a value is not enough.
+pub fn climbs(value: &str) -> bool {
+    value.split(['/', '\\', ';']).any(|part| matches!(part, "." | ".."))
+}
 
 fn pieces(mut text: &str) -> Vec<Piece> {
     let (mut pieces, mut literal) = (Vec::new(), String::new());
@@ -95,9 +101,7 @@ impl UrlTemplate {
 
     pub fn fill(&self, topic: &str, syntax: Syntax) -> Result<String, String> {
         fill(&self.pieces, topic, syntax, |before, value| {
-            // Some servers decode a path before they resolve it, so encoding is not enough.
-            let climbs = value.split(['/', '\\', ';']).any(|part| matches!(part, "." | ".."));
-            before.contains('?') || !(climbs || value.is_empty())
+            before.contains('?') || !(climbs(value) || value.is_empty())
         })
     }
 }

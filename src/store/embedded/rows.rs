@@ -13,7 +13,8 @@ use crate::core::time::Time;
 use crate::store::read_provenance;
 
 const MAX_ERROR: usize = 1024;
-pub const JOB: &str = "SELECT key, fields, source, payload, attempts, error, since, due, replayed FROM jobs";
+pub const JOB: &str =
+    "SELECT key, fields, source, payload, attempts, error, since, due, replayed, late FROM jobs";
 pub const DEAD: &str = "SELECT key, fields, source, payload, attempts, error, id, reason, died FROM dead";
 
 pub struct Found<T> {
@@ -28,19 +29,21 @@ pub fn insert(sql: &Connection, Entry { message, state }: &Entry, now: Time) -> 
     let (fields, payload) = (write_fields(&message.fields), &message.payload[..]);
     let source = message.provenance.as_ref().and_then(|provenance| serde_json::to_string(provenance).ok());
     match state {
-        State::Job(Progress { attempts, since, due, replayed, last_error }) => {
-            sql.prepare_cached("INSERT INTO jobs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?.execute(params![
+        // Every job here has an id of its own.
+        State::Job(Progress { attempts, since, due, replayed, late, last_error, webhook_id: _ }) => sql
+            .prepare_cached("INSERT INTO jobs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?
+            .execute(params![
                 now.0,
                 attempts,
                 millis(*since),
                 millis(*due),
                 replayed,
+                late,
                 last_error,
                 fields,
                 source,
                 payload
-            ])
-        }
+            ]),
         State::Dead(Epitaph { id, reason, attempts, error, died }) => {
             sql.prepare_cached("INSERT INTO dead VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)")?.execute(params![
                 died.unwrap_or(now).0,
@@ -61,10 +64,16 @@ pub fn settle(sql: &Connection, key: i64, fate: &Fate, now: Time) -> Result<()> 
     match fate {
         Fate::Wait(Wait { until, progress, .. }) => {
             let error = progress.last_error.as_deref().map(|error| clip(error, MAX_ERROR));
-            let values =
-                params![until.0, progress.attempts, millis(progress.since), millis(progress.due), error, key];
-            let update =
-                "UPDATE jobs SET ready = ?, attempts = ?, since = ?, due = ?, error = ? WHERE key = ?";
+            let values = params![
+                until.0,
+                progress.attempts,
+                millis(progress.since),
+                millis(progress.due),
+                progress.late,
+                error,
+                key
+            ];
+            let update = "UPDATE jobs SET ready = ?, attempts = ?, since = ?, due = ?, late = ?, error = ? WHERE key = ?";
             return sql.prepare_cached(update)?.execute(values).map(drop);
         }
         Fate::Dead(letter) => {
@@ -104,6 +113,8 @@ pub fn job(row: &Row) -> Result<Found<Progress>> {
             since: time(6)?,
             due: time(7)?,
             replayed: row.get(8)?,
+            late: row.get(9)?,
+            webhook_id: None,
         },
     )
 }

@@ -58,9 +58,13 @@ impl Opened {
         let ready = Rc::clone(&hall.ready);
 
         let admit = async {
-            while let Some((batch, answers)) = hall.next_batch().await {
+            while let Some((batch, mut answers)) = hall.next_batch().await {
                 let entries = batch.iter().flat_map(|entries| entries.iter().cloned()).collect();
+                // One batch at a time, so that a stalled disk holds up callers and not copies of their jobs.
+                let (answer, written) = tokio::sync::oneshot::channel();
+                answers.push(answer);
                 let _ = orders.send(Order::Admit(entries, answers));
+                let _ = written.await;
             }
         };
         let obey = async {

@@ -7,6 +7,7 @@ CREATE TABLE jobs (
     since    INTEGER,
     due      INTEGER,
     replayed INTEGER NOT NULL DEFAULT 0,
+    late     INTEGER NOT NULL DEFAULT 0,
     error    TEXT,
     fields   TEXT NOT NULL,
     source   TEXT,

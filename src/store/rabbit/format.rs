@@ -23,6 +23,8 @@ const SINCE: &str = "x-harepost-since";
 const DUE: &str = "x-harepost-due";
 const REPLAYED: &str = "x-harepost-replayed";
 const ERROR: &str = "x-harepost-error";
+const WEBHOOK_ID: &str = "x-harepost-webhook-id";
+const LATE: &str = "x-harepost-late";
 const REASON: &str = "x-harepost-reason";
 const ID: &str = "x-harepost-id";
 const SOURCE: &str = "x-harepost-source";
@@ -74,6 +76,8 @@ pub fn read(properties: &BasicProperties, main_queue: &str, now: Time) -> Record
         progress.due = checked(header(properties, DUE), (now + SKEW + MAX_DELAY).0).map(Time);
         progress.replayed = header(properties, REPLAYED) == Some(&AMQPValue::Boolean(true));
         progress.last_error = header(properties, ERROR).and_then(text);
+        progress.webhook_id = header(properties, WEBHOOK_ID).and_then(text).filter(|id| !id.is_empty());
+        progress.late = header(properties, LATE) == Some(&AMQPValue::Boolean(true));
     }
     // Rejections since the message was last written, by us or by rabbitmq-worker.
     let rejected = |death: &&FieldTable| {
@@ -119,8 +123,16 @@ pub fn waiting(original: &BasicProperties, progress: &Progress) -> BasicProperti
             (DUE, progress.due.map(time_value)),
             (REPLAYED, progress.replayed.then_some(AMQPValue::Boolean(true))),
             (ERROR, progress.last_error.as_deref().map(error_value)),
+            (WEBHOOK_ID, progress.webhook_id.as_deref().map(text_value)),
+            (LATE, progress.late.then_some(AMQPValue::Boolean(true))),
         ],
     )
+}
+
+/// Whether a rejection, which leaves the headers as they are, would forget something.
+pub fn has_news(original: &BasicProperties, progress: &Progress) -> bool {
+    let lacks = |name| header(original, name).is_none();
+    (progress.webhook_id.is_some() && lacks(WEBHOOK_ID)) || (progress.late && lacks(LATE))
 }
 
 pub fn dead(original: &BasicProperties, epitaph: &Epitaph, now: Time, keep: Duration) -> BasicProperties {
@@ -235,6 +247,8 @@ mod tests {
             ("x-harepost-due", AMQPValue::LongLongInt(1_800_000_060_000)),
             ("x-harepost-replayed", AMQPValue::Boolean(true)),
             ("x-harepost-error", text_value("503 Service Unavailable")),
+            ("x-harepost-webhook-id", text_value("7")),
+            ("x-harepost-late", AMQPValue::Boolean(true)),
         ]);
         let progress = Progress {
             attempts: 3,
@@ -242,6 +256,8 @@ mod tests {
             due: Some(Time(1_800_000_060_000)),
             replayed: true,
             last_error: Some("503 Service Unavailable".into()),
+            webhook_id: Some("7".into()),
+            late: true,
         };
         assert_eq!(waiting(&BasicProperties::default(), &progress).headers(), stored.headers());
         assert_eq!(read(&stored, "q", NOW), Record { progress, ..Record::default() });

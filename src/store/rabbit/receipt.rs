@@ -8,6 +8,7 @@ use bytes::Bytes;
 use lapin::BasicProperties;
 use tokio::sync::{Notify, mpsc};
 
+use super::format;
 use super::ledger::{Ledger, Reply};
 use super::mover::{Move, Target};
 use crate::core::store::{Fate, Receipt, WaitCause};
@@ -63,7 +64,11 @@ impl Receipt for RabbitReceipt {
         let target = match fate {
             Fate::Delivered => return hold.reply(Reply::Ack),
             // As rabbitmq-worker does, so that each program sees the other's retry count.
-            Fate::Wait(wait) if Some(wait.cause) == reject_delay.map(WaitCause::Retry) => {
+            Fate::Wait(wait)
+                if Some(wait.cause) == reject_delay.map(WaitCause::Retry)
+                    && Some(wait.until) == wait.progress.due
+                    && !format::has_news(&properties, &wait.progress) =>
+            {
                 return hold.reply(Reply::Reject);
             }
             Fate::Wait(wait) => Target::Wait(wait),

@@ -18,18 +18,20 @@ pub fn python() -> String {
     std::env::var("PEER_PYTHON").unwrap_or_else(|_| "/usr/bin/python3".into())
 }
 
+pub fn script(name: &str, input: &Value) -> Tool {
+    let mut command = Command::new(if name.ends_with(".py") { python() } else { "node".into() });
+    command
+        .args([&format!("{ROOT}/tests/peers/{name}"), "/dev/stdin"])
+        .env("NODE_PATH", format!("{ROOT}/target/peers/node_modules"));
+    Tool::start(&mut command, input.to_string().as_bytes())
+}
+
 impl Peer {
     pub const BOTH: [Self; 2] = [Self::Proton, Self::Rhea];
 
     /// The plan is what the scripts in `tests/peers` read.
     pub fn start(self, plan: &Value) -> Tool {
-        let (program, script) =
-            if self == Self::Proton { (python(), "proton_send.py") } else { ("node".into(), "rhea_send.js") };
-        let mut command = Command::new(program);
-        command
-            .args([&format!("{ROOT}/tests/peers/{script}"), "/dev/stdin"])
-            .env("NODE_PATH", format!("{ROOT}/target/peers/node_modules"));
-        Tool::start(&mut command, plan.to_string().as_bytes())
+        script(if self == Self::Proton { "proton_send.py" } else { "rhea_send.js" }, plan)
     }
 
     /// Each message's outcome in the plan's order, after any line about an error.

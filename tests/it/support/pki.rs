@@ -7,6 +7,8 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
+use rustls::server::WebPkiClientVerifier;
+
 pub const CLIENT_NAME: &str = "certified";
 
 /// File names and their PEM text.
@@ -37,16 +39,24 @@ pub fn write_to(folder: &Path) {
     FILES.iter().for_each(|(name, pem)| std::fs::write(folder.join(name), pem).unwrap());
 }
 
-pub fn acceptor(alpn: &str) -> tokio_rustls::TlsAcceptor {
+pub fn acceptor(alpn: &str, is_mutual: bool) -> tokio_rustls::TlsAcceptor {
     let pem = |wanted: &str| FILES.iter().find(|(name, _)| name == wanted).unwrap().1.as_bytes();
     let chain = vec![CertificateDer::from_pem_slice(pem("server.pem")).unwrap()];
     let key = PrivateKeyDer::from_pem_slice(pem("server.key")).unwrap();
-    let builder =
-        rustls::ServerConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add(CertificateDer::from_pem_slice(pem("ca.pem")).unwrap()).unwrap();
+    let clients = match is_mutual {
+        true => {
+            WebPkiClientVerifier::builder_with_provider(roots.into(), Arc::clone(&provider)).build().unwrap()
+        }
+        false => WebPkiClientVerifier::no_client_auth(),
+    };
+    let builder = rustls::ServerConfig::builder_with_provider(provider);
     let mut config = builder
         .with_safe_default_protocol_versions()
         .unwrap()
-        .with_no_client_auth()
+        .with_client_cert_verifier(clients)
         .with_single_cert(chain, key)
         .unwrap();
     config.alpn_protocols = vec![alpn.into()];

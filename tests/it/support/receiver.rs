@@ -22,6 +22,8 @@ pub enum Scheme {
     Http,
     Https,
     Http2,
+    /// Demands a client certificate.
+    Mutual,
 }
 
 #[derive(Clone, Debug)]
@@ -36,6 +38,7 @@ pub struct Reply {
     pub status: u16,
     pub delay: Duration,
     pub headers: Vec<(&'static str, String)>,
+    pub body: String,
 }
 
 type Script = dyn Fn(&Seen, &[Seen]) -> Reply + Send + Sync;
@@ -56,10 +59,14 @@ struct State {
 }
 
 pub fn status(status: u16) -> Reply {
-    Reply { status, delay: Duration::ZERO, headers: Vec::new() }
+    Reply { status, delay: Duration::ZERO, headers: Vec::new(), body: String::new() }
 }
 
 impl Reply {
+    pub fn saying(self, body: impl ToString) -> Self {
+        Self { body: body.to_string(), ..self }
+    }
+
     pub fn with(mut self, name: &'static str, value: impl ToString) -> Self {
         self.headers.push((name, value.to_string()));
         self
@@ -67,6 +74,11 @@ impl Reply {
 }
 
 impl Seen {
+    #[track_caller]
+    pub fn json(&self) -> serde_json::Value {
+        serde_json::from_slice(&self.body).unwrap()
+    }
+
     pub fn header(&self, name: &str) -> Option<&str> {
         self.head.headers.get(name).map(|value| value.to_str().unwrap())
     }
@@ -100,7 +112,8 @@ pub fn serve<F: Future<Output = Response<String>> + Send + 'static>(
     socket.set_reuseaddr(true).unwrap();
     socket.bind(address).unwrap();
     let listener = socket.listen(4096).unwrap();
-    let tls = pki::acceptor(if scheme == Scheme::Http2 { "h2" } else { "http/1.1" });
+    let tls =
+        pki::acceptor(if scheme == Scheme::Http2 { "h2" } else { "http/1.1" }, scheme == Scheme::Mutual);
     let address = listener.local_addr().unwrap();
     let server = RUNTIME.spawn(async move {
         let mut connections = JoinSet::new();
@@ -222,7 +235,7 @@ impl State {
             .headers
             .iter()
             .fold(Response::builder(), |response, (name, value)| response.header(*name, value));
-        response.status(reply.status).body(String::new()).unwrap()
+        response.status(reply.status).body(reply.body).unwrap()
     }
 }
 
