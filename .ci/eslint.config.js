@@ -4,4 +4,5 @@ const globals = require("globals");
 module.exports = [
   js.configs.recommended,
   { files: ["tests/**"], languageOptions: { sourceType: "commonjs", globals: globals.node } },
+  { files: ["src/**"], languageOptions: { globals: globals.browser } },
 ];

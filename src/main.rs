@@ -10,6 +10,7 @@ mod config;
 mod core;
 mod egress;
 mod ingress;
+mod letters;
 mod net;
 mod observe;
 mod store;

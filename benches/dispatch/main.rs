@@ -5,6 +5,7 @@
 use clap::{Parser, ValueEnum};
 
 mod ingress;
+mod lists;
 mod load;
 mod meter;
 mod scheduler;
@@ -47,6 +48,8 @@ enum Scenario {
     Ingress,
     Idle,
     Backlog,
+    Features,
+    Lists,
 }
 
 fn main() {
@@ -68,6 +71,8 @@ fn main() {
             Scenario::Memory => scheduler::memory(&broker),
             Scenario::Churn => scheduler::churn(&broker),
             Scenario::Ingress => ingress::run(&broker, &options),
+            Scenario::Features => speed::features(&broker, &options),
+            Scenario::Lists => lists::run(&broker),
             Scenario::Idle => ingress::idle(),
             Scenario::Backlog => ingress::backlog(&options),
         }

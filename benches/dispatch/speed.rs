@@ -10,6 +10,7 @@ use crate::Options;
 use crate::meter::{Counter, Sample, compare, cpu_time, jobs};
 use crate::support::broker::Broker;
 use crate::support::client;
+use crate::support::http::Caller;
 use crate::support::process::Process;
 use crate::support::receiver::Scheme;
 use crate::support::rig::Rig;
@@ -18,6 +19,9 @@ const CLASSIC: &str = "Type = classic\n[Http]\nCaFile = ca.pem";
 const QUORUM: &str = "Type = quorum\n[Http]\nCaFile = ca.pem";
 const SIGNED: &str =
     "Type = classic\n[Destination \"*\"]\nSigningSecret = whsec_YmVuY2htYXJrLWJlbmNobWFyay1iZW5j";
+const METRICS: &str = "Type = classic\n[Api]\nListen = 127.0.0.1:{port}";
+const HISTORY: &str =
+    "Type = classic\n[History]\nUrl = sqlite://history.db\n[Api]\nListen = 127.0.0.1:{port}";
 /// rabbitmq-worker wants every key, and is at its fastest near this prefetch count.
 const WORKER: &str = "WaitDelay = 30\nPrefetchCount = 100\n[Connection]\nRetryDelay = 30\n\
                       [Message]\nDefaultTTL = 86400\n[Http]\nDefaultMethod = POST\nTimeout = 30";
@@ -35,7 +39,6 @@ pub fn run(broker: &Broker, options: &Options) {
         ("HTTP", CLASSIC, Consumer::Harepost(Scheme::Http)),
         ("HTTPS", CLASSIC, Consumer::Harepost(Scheme::Https)),
         ("HTTPS, h2", CLASSIC, Consumer::Harepost(Scheme::Http2)),
-        ("HTTP, signed", SIGNED, Consumer::Harepost(Scheme::Http)),
         ("HTTP, quorum", QUORUM, Consumer::Harepost(Scheme::Http)),
     ];
     if let Some(peer) = &options.peer {
@@ -46,6 +49,36 @@ pub fn run(broker: &Broker, options: &Options) {
         columns.into_iter().map(|(name, config, consumer)| (name, (config, consumer))).collect();
     compare("speed", options, options.jobs, &rows, |(config, consumer), count| {
         measure(broker, config, consumer, count)
+    });
+}
+
+/// What each feature costs. Every job has an id of its own here, as history needs.
+pub fn features(broker: &Broker, options: &Options) {
+    let rows =
+        [("plain", CLASSIC), ("signed", SIGNED), ("metrics", METRICS), ("metrics, SQLite history", HISTORY)];
+    compare("features", options, options.jobs, &rows, |config, count| {
+        let (rig, counter) = (Rig::on(broker, config), Counter::start(Scheme::Http));
+        rig.create_queues();
+        let id = |properties: lapin::BasicProperties| {
+            properties.with_message_id(uuid::Uuid::now_v7().to_string().into())
+        };
+        rig.client.publish(
+            &rig.name,
+            jobs(&counter.url, count).map(|(payload, properties)| (payload, id(properties))),
+        );
+        std::thread::sleep(Duration::from_secs(1));
+        let (service, mut api) = (rig.start(), config.contains("[Api]").then(|| Caller::to(rig.port)));
+        api.iter_mut().for_each(|api| _ = api.metric("uptime_seconds"));
+        let times = counter.wait_for(count);
+        if let Some(api) = &mut api {
+            // Waits for the history to be written, so that all of its work is counted.
+            api.get("/api/v1/jobs/none");
+            assert_eq!(api.metric("history_skipped_total"), Some(0.0));
+        }
+        let sample = Sample::of(&service, count, times[count - 1] - times[0]);
+        drop(service);
+        rig.ok("queues delete --force conf");
+        sample
     });
 }
 

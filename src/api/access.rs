@@ -4,11 +4,11 @@ use http::StatusCode;
 use http::header::{AUTHORIZATION, HOST, ORIGIN, WWW_AUTHENTICATE};
 
 use super::reply::Problem;
-use super::{Request, Settings};
+use super::{Call, Settings};
 use crate::core::url::{Host, Url};
 use crate::ingress::listener::is_same_secret;
 
-pub fn check(request: &Request, settings: &Settings) -> Result<(), Problem> {
+pub fn check(request: &Call, is_publishing: bool, settings: &Settings) -> Result<(), Problem> {
     let header = |name| request.headers().get(name).map(|value| value.to_str().unwrap_or("-"));
     let forbid = |detail| Err(Problem::new(StatusCode::FORBIDDEN, detail));
     // A page on any site can make a browser call this machine, by its own name if it rebinds that.
@@ -25,16 +25,24 @@ pub fn check(request: &Request, settings: &Settings) -> Result<(), Problem> {
     if header(ORIGIN).is_some_and(|origin| !is_own(origin)) {
         return forbid("Requests from another web origin are refused");
     }
-    if settings.tokens.is_empty() || !request.uri().path().starts_with("/api") {
+    if !request.uri().path().starts_with("/api") {
         return Ok(());
     }
+    if settings.tokens.is_empty() {
+        let listener = &settings.listener;
+        let is_trusted = listener.address.ip().is_loopback()
+            || listener.tls.as_ref().is_some_and(|tls| !tls.client_roots.is_empty());
+        return if is_trusted || is_publishing {
+            Ok(())
+        } else {
+            forbid("Anonymous callers may only hand in jobs. Set Token in [Api] for the rest")
+        };
+    }
+    let tokens = settings.tokens.iter().chain(settings.publish_tokens.iter().filter(|_| is_publishing));
     let given = header(AUTHORIZATION).and_then(|value| value.split_once(' '));
     match given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
         Some((_, given))
-            if settings
-                .tokens
-                .iter()
-                .any(|token| is_same_secret(token.as_bytes(), given.trim().as_bytes())) =>
+            if tokens.clone().any(|token| is_same_secret(token.as_bytes(), given.trim().as_bytes())) =>
         {
             Ok(())
         }

@@ -12,10 +12,10 @@ use super::pass_on_panic;
 use crate::clock;
 use crate::config::Config;
 use crate::core::answer::{Answer, Verdict};
-use crate::core::event::Event;
+use crate::core::event::{Event, Subject};
 use crate::core::job::{Audience, Job, Progress, Reason};
 use crate::core::message::Message;
-use crate::core::scheduler::{Action, Attempt, Held, Scheduler};
+use crate::core::scheduler::{Action, Attempt, Held, LaneState, Scheduler};
 use crate::core::store::{DeadLetter, Entry, Fate, Intake, Receipt, State, Stored};
 use crate::core::time::Now;
 use crate::egress::Egress;
@@ -26,6 +26,11 @@ use crate::ingress::reading::{self, Arrival, Reading};
 
 const MAX_BATCH: usize = 256;
 const LAST_HANDOVERS: Duration = Duration::from_secs(6);
+
+pub enum Order {
+    Reconfigure(Box<Config>),
+    Look(oneshot::Sender<Vec<LaneState>>),
+}
 
 pub struct Dispatcher {
     scheduler: Scheduler,
@@ -40,6 +45,7 @@ pub struct Dispatcher {
 
 impl Dispatcher {
     pub fn new(config: &Config, shared: Shared) -> Self {
+        shared.herald.reconfigure(config.herald.clone());
         Self {
             scheduler: Scheduler::new(config.scheduler.clone(), fastrand::u64(..)),
             envelope: config.envelope.clone(),
@@ -51,12 +57,8 @@ impl Dispatcher {
         }
     }
 
-    /// Once `configs` is closed, finishes the attempts under way and returns.
-    pub async fn run(
-        mut self,
-        mut intake: UnboundedReceiver<Intake>,
-        mut configs: UnboundedReceiver<Config>,
-    ) {
+    /// Once `orders` is closed, finishes the attempts under way and returns.
+    pub async fn run(mut self, mut intake: UnboundedReceiver<Intake>, mut orders: UnboundedReceiver<Order>) {
         let mut batch = Vec::new();
         let mut alarm = None;
         let timer = tokio::time::sleep(Duration::ZERO);
@@ -65,8 +67,9 @@ impl Dispatcher {
             tokio::select! {
                 // First, so that no job is read under the config of the store before its own.
                 biased;
-                config = configs.recv() => match config {
-                    Some(config) => self.reconfigure(config),
+                order = orders.recv() => match order {
+                    Some(Order::Reconfigure(config)) => self.reconfigure(*config),
+                    Some(Order::Look(answer)) => _ = answer.send(self.scheduler.busy_lanes()),
                     None => break,
                 },
                 1.. = intake.recv_many(&mut batch, MAX_BATCH) => {}
@@ -114,8 +117,12 @@ impl Dispatcher {
         if let Some(arrival) = Arrival::from_raw(&message).filter(|_| flaw.is_none()) {
             return self.read_again(&message, arrival, receipt, now);
         }
+        let is_new = progress == Progress { replayed: progress.replayed, ..Progress::default() };
         let (id, audience, error) = match (envelope::read(&message, &self.envelope, now.time), flaw) {
             (Ok(job), None) => {
+                if is_new {
+                    self.shared.observer.observe(Event::Accepted(Subject::of(&job)));
+                }
                 return self.scheduler.accept(Box::new(Held { job: Job { progress, ..job }, receipt }), now);
             }
             (Ok(job), Some(flaw)) => (job.id, job.audience, flaw),
@@ -130,7 +137,11 @@ impl Dispatcher {
             error,
         };
         let news = self.shared.herald.of_letter(&letter, &audience, message.provenance.as_deref());
-        self.settle(id.as_str(), receipt, Fate::Dead(letter), news);
+        let subject = Subject::new(id.as_str(), message.provenance.as_deref());
+        if is_new {
+            self.shared.observer.observe(Event::Accepted(subject));
+        }
+        self.settle(subject, receipt, Fate::Dead(letter), news);
     }
 
     /// For a replayed message that its source made no job of. The config may have changed since.
@@ -153,7 +164,12 @@ impl Dispatcher {
             },
         };
         let news = self.shared.herald.of_letter(&letter, &Audience::default(), None);
-        self.settle(&letter.id.clone(), receipt, Fate::Dead(letter), news);
+        self.settle(
+            Subject::new(&letter.id.clone(), message.provenance.as_deref()),
+            receipt,
+            Fate::Dead(letter),
+            news,
+        );
     }
 
     fn act(&mut self, now: Now) {
@@ -161,7 +177,7 @@ impl Dispatcher {
             match action {
                 Action::Settle(held, mut fate) => {
                     let news = self.shared.herald.of_job(&held.job, &mut fate, now.time);
-                    self.settle(held.job.id.as_str(), held.receipt, fate, news);
+                    self.settle(Subject::of(&held.job), held.receipt, fate, news);
                 }
                 Action::Attempt(mut attempt) => {
                     let job = &mut attempt.held.job;
@@ -192,8 +208,8 @@ impl Dispatcher {
         self.scheduler.finish(attempt, &answer, now);
     }
 
-    fn settle(&mut self, id: &str, receipt: Box<dyn Receipt>, fate: Fate, news: News) {
-        self.shared.observer.observe(Event::Settled { id, fate: &fate });
+    fn settle(&mut self, subject: Subject, receipt: Box<dyn Receipt>, fate: Fate, news: News) {
+        self.shared.observer.observe(Event::Settled { subject, fate: &fate });
         if news.is_empty() {
             receipt.settle(fate)
         } else {
@@ -208,7 +224,7 @@ impl Dispatcher {
         receipt: Box<dyn Receipt>,
         fate: Fate,
     ) {
-        let ticket = (!entries.is_empty()).then(|| Ticket::new(&self.shared.store, entries, None));
+        let ticket = (!entries.is_empty()).then(|| Ticket::new(&self.shared, entries, None));
         self.handovers.spawn_local(async move {
             let stored = async {
                 if let Some(ticket) = ticket {

@@ -9,9 +9,11 @@ use crate::observe::log::{self, Log};
 use crate::store::{self, Store};
 
 mod dispatcher;
+mod plan;
 mod service;
 mod signals;
 mod sources;
+mod steering;
 
 pub use service::Service;
 use signals::{Signal, Signals};
@@ -28,6 +30,8 @@ pub enum Error {
     Bind(#[from] sources::BindError),
     #[error("Could not start: {0}")]
     Start(#[from] std::io::Error),
+    #[error("{0}")]
+    State(String),
     #[error("Stopped: a signal came first")]
     Stopped,
 }
@@ -70,6 +74,7 @@ async fn serve(
     let mut log_settings = config.log.clone();
     let mut service = Service::start(config, Rc::new(Arc::clone(log))).await?;
     if let (None, Some(api)) = (path, service.url_of(crate::core::message::API_SOURCE)) {
+        tracing::info!("The dashboard is at {api}/");
         tracing::info!("To try it, run `harepost sink` in another terminal, and paste this into a third:");
         tracing::info!(
             "curl {api}/api/v1/jobs -d '{{\"url\": \"http://127.0.0.1:8000/hook\", \"body\": \"hello\"}}'"
@@ -119,13 +124,12 @@ fn raise_file_limit() {
 fn reload(path: Option<&Path>, log: &Log, service: &mut Service) -> Result<log::Settings, Error> {
     tracing::info!("Graceful restart requested");
     let config = Config::load(path)?;
-    let (files, sockets, settings) =
-        (log::Files::open(&config.log)?, service.bind(&config)?, config.log.clone());
+    let files = log::Files::open(&config.log)?;
+    service.adopt(config.clone())?;
     tracing::info!("Restarting...");
     log.switch_to(files);
     announce(&config, path);
-    service.adopt(config, sockets);
-    Ok(settings)
+    Ok(config.log)
 }
 
 fn reopen_logs(log: &Log, settings: &log::Settings) {

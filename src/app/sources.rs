@@ -10,12 +10,11 @@ use futures_util::FutureExt;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
-use crate::api;
+use crate::api::{self, Console, SourceView};
 use crate::config::{Source, Transport};
 use crate::core::message::API_SOURCE;
 use crate::ingress::gate::{Gate, Shared};
 use crate::ingress::{Stop, listener};
-use crate::store::Door;
 
 /// How long a source that is stopping gets to have its last messages stored.
 const GRACE: Duration = Duration::from_secs(5);
@@ -32,7 +31,7 @@ pub struct BindError {
 pub type Sockets = HashMap<String, Rc<TcpListener>>;
 
 pub struct Sources {
-    door: Rc<Door>,
+    console: Rc<Console>,
     shared: Shared,
     running: HashMap<String, Running>,
     pub tasks: JoinSet<()>,
@@ -47,8 +46,8 @@ struct Running {
 }
 
 impl Sources {
-    pub fn new(door: Rc<Door>, shared: Shared) -> Self {
-        Self { door, shared, running: HashMap::new(), tasks: JoinSet::new() }
+    pub fn new(console: Rc<Console>, shared: Shared) -> Self {
+        Self { console, shared, running: HashMap::new(), tasks: JoinSet::new() }
     }
 
     /// Changes nothing yet, so that a config whose port is taken can still be turned down.
@@ -90,6 +89,16 @@ impl Sources {
         }
     }
 
+    pub fn views(&self) -> impl Iterator<Item = SourceView> {
+        self.running.iter().map(|(name, running)| SourceView {
+            name: name.clone(),
+            protocol: running.transport.protocol(),
+            listen: running.socket.as_ref().and_then(|socket| url(&running.transport, socket)),
+            gate: Ok(Rc::clone(&running.gate)),
+            settings: None,
+        })
+    }
+
     /// Returns once each has had its last messages stored and acknowledged, or has run out of time.
     pub async fn stop(mut self) {
         self.running.clear();
@@ -111,10 +120,11 @@ impl Sources {
         if let Some(url) = running.socket.as_ref().and_then(|socket| url(&running.transport, socket)) {
             tracing::info!("Source \"{}\" is listening on {url}", running.gate.name);
         }
-        let (gate, door, stop) = (Rc::clone(&running.gate), Rc::clone(&self.door), running.stop.clone());
+        let (gate, console, stop) =
+            (Rc::clone(&running.gate), Rc::clone(&self.console), running.stop.clone());
         let work = match (running.transport.clone(), running.socket.clone()) {
             (Transport::Api(settings), Some(socket)) => {
-                async move { api::run(&socket, settings, gate, door, stop).await }.boxed_local()
+                async move { api::run(&socket, settings, gate, console, stop).await }.boxed_local()
             }
             (Transport::Listener(protocol, settings), Some(socket)) => {
                 async move { protocol.run(&socket, settings, gate, stop).await }.boxed_local()
@@ -145,13 +155,17 @@ impl Drop for Running {
 }
 
 /// Where a listener can be reached.
-pub fn url(transport: &Transport, socket: &TcpListener) -> Option<String> {
+fn url(transport: &Transport, socket: &TcpListener) -> Option<String> {
     let scheme = if let Transport::Listener(protocol, _) = transport { protocol.scheme() } else { "http" };
     let secure = if transport.listener()?.tls.is_some() { "s" } else { "" };
     Some(format!("{scheme}{secure}://{}", socket.local_addr().ok()?))
 }
 
 impl BindError {
+    pub fn cause(&self) -> String {
+        format!("Cannot listen on {}: {}", self.address, self.source)
+    }
+
     fn new(name: &str, address: SocketAddr, source: io::Error) -> Self {
         let (section, variable) = match name {
             API_SOURCE => ("Api".to_owned(), "API".to_owned()),

@@ -4,16 +4,18 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::HOST;
+use http::header::{AUTHORIZATION, HOST};
 use http::{Method, StatusCode};
 use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
+use serde_json::Value as Json;
 use tokio::net::TcpStream;
 
 use super::Failure;
 use crate::config::{Config, Transport};
 use crate::net::Stream;
-use crate::tls;
+use crate::{api, tls};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 const MAX_ANSWER: usize = 16 << 20;
@@ -21,13 +23,16 @@ const MAX_ANSWER: usize = 16 << 20;
 pub struct Api {
     pub address: SocketAddr,
     pub tls: Option<tls::Server>,
+    pub token: Option<String>,
 }
 
 impl Api {
     pub fn of(config: &Config) -> Result<Self, &'static str> {
-        let api = config.sources.iter().find(|source| matches!(source.transport, Transport::Api(_)));
-        let listener =
-            api.and_then(|api| api.transport.listener()).ok_or("The config has no [Api] to ask.")?;
+        let api = config
+            .sources
+            .iter()
+            .find_map(|source| if let Transport::Api(api) = &source.transport { Some(api) } else { None });
+        let api::Settings { listener, tokens, .. } = api.ok_or("The config has no [Api] to ask.")?;
         let mut address = listener.address;
         if address.ip().is_unspecified() {
             address.set_ip(if address.is_ipv4() {
@@ -36,15 +41,16 @@ impl Api {
                 Ipv6Addr::LOCALHOST.into()
             });
         }
-        Ok(Self { address, tls: listener.tls.clone() })
+        Ok(Self { address, tls: listener.tls.clone(), token: tokens.first().cloned() })
     }
 
-    pub async fn call(
+    /// The body of a success, still to be read.
+    pub async fn open(
         &self,
         method: Method,
         path: &str,
         body: String,
-    ) -> Result<(StatusCode, Bytes), Failure> {
+    ) -> Result<(StatusCode, Incoming), Failure> {
         let call = async {
             let mut stream: Stream = Box::new(TcpStream::connect(self.address).await?);
             if let Some(server) = &self.tls {
@@ -55,12 +61,31 @@ impl Api {
             tokio::task::spawn_local(connection);
             let request =
                 http::Request::builder().method(method).uri(path).header(HOST, self.address.to_string());
-            let (head, body) =
-                sender.send_request(request.body(Full::new(Bytes::from(body)))?).await?.into_parts();
-            let body = Limited::new(body, MAX_ANSWER).collect().await.map_err(|error| error.to_string())?;
-            Ok::<_, Failure>((head.status, body.to_bytes()))
+            let request = self
+                .token
+                .iter()
+                .fold(request, |request, token| request.header(AUTHORIZATION, format!("Bearer {token}")));
+            Ok::<_, Failure>(
+                sender.send_request(request.body(Full::new(Bytes::from(body)))?).await?.into_parts(),
+            )
         };
         let answer = tokio::time::timeout(PATIENCE, call).await.unwrap_or_else(|_| Err("no answer".into()));
-        answer.map_err(|error| format!("Cannot reach Harepost on {}: {error}", self.address).into())
+        let (head, body) =
+            answer.map_err(|error| format!("Cannot reach Harepost on {}: {error}", self.address))?;
+        if head.status.is_success() {
+            return Ok((head.status, body));
+        }
+        let problem = read(body).await.unwrap_or_default();
+        Err(format!("Harepost answered {}: {}", head.status, problem["detail"].as_str().unwrap_or_default())
+            .into())
     }
+
+    pub async fn call(&self, method: Method, path: &str, body: String) -> Result<Json, Failure> {
+        read(self.open(method, path, body).await?.1).await
+    }
+}
+
+async fn read(body: Incoming) -> Result<Json, Failure> {
+    let body = tokio::time::timeout(PATIENCE, Limited::new(body, MAX_ANSWER).collect()).await?;
+    Ok(serde_json::from_slice(&body.map_err(|error| error.to_string())?.to_bytes())?)
 }

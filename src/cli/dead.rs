@@ -9,12 +9,9 @@ use super::{Instance, Outcome, Progress};
 use crate::clock;
 use crate::core::destination::HostPattern;
 use crate::core::job::Reason;
-use crate::core::time::{Time, parse_duration, ticks};
+use crate::core::time::Time;
+use crate::letters::{self, View};
 use crate::store::{DeadLetters, Store};
-
-mod view;
-
-use view::View;
 
 #[derive(Subcommand)]
 pub enum Dead {
@@ -46,7 +43,7 @@ pub struct Choice {
     #[arg(long, value_parser = Reason::ALL.map(Reason::name))]
     reason: Option<String>,
     /// Those that died within this duration (2h), or since this RFC 3339 time
-    #[arg(long, value_parser = since)]
+    #[arg(long, value_parser = |text: &str| clock::time().back_to(text).map_err(|problem| format!("it {problem}")))]
     since: Option<Time>,
     /// Every dead letter
     #[arg(long, conflicts_with_all = ["ids", "host", "reason", "since"])]
@@ -55,30 +52,14 @@ pub struct Choice {
     instance: Instance,
 }
 
-fn since(text: &str) -> Result<Time, &'static str> {
-    let ago = |duration| Time(clock::time().0.saturating_sub_unsigned(ticks(duration)));
-    let time = Time::from_rfc3339(text).or_else(|| parse_duration(text).map(ago));
-    time.ok_or("expected a duration such as 2h, or a time such as 2030-01-31T12:00:00Z")
-}
-
 impl Choice {
-    fn is_given(&self) -> bool {
-        self.all
-            || !self.ids.is_empty()
-            || self.host.is_some()
-            || self.reason.is_some()
-            || self.since.is_some()
-    }
-
-    fn includes(&self, view: &View) -> bool {
-        let epitaph = &view.letter.epitaph;
-        (self.ids.is_empty() || self.ids.contains(&view.id))
-            && self
-                .host
-                .as_ref()
-                .is_none_or(|host| view.request.as_ref().is_some_and(|r| host.matches(&r.url.origin)))
-            && self.reason.as_ref().is_none_or(|reason| *reason == epitaph.reason)
-            && self.since.is_none_or(|since| epitaph.died >= Some(since))
+    fn chosen(&self) -> letters::Choice {
+        letters::Choice {
+            ids: self.ids.clone(),
+            host: self.host.clone(),
+            reason: self.reason.clone(),
+            since: self.since,
+        }
     }
 }
 
@@ -86,7 +67,8 @@ impl Dead {
     pub async fn run(self) -> Outcome {
         let (Self::List(choice) | Self::Show { choice, .. } | Self::Replay(choice) | Self::Purge(choice)) =
             &self;
-        if !choice.is_given() && !matches!(self, Self::List(_)) {
+        let wanted = choice.chosen();
+        if !choice.all && wanted == letters::Choice::default() && !matches!(self, Self::List(_)) {
             return Err("Choose dead letters by id, --host, --reason or --since, or give --all.".into());
         }
         let config = choice.instance.load()?;
@@ -99,8 +81,7 @@ impl Dead {
             if page.is_empty() {
                 break;
             }
-            let views = page.into_iter().map(|letter| View::new(letter, &config.envelope));
-            let views: Vec<_> = views.filter(|view| choice.includes(view)).collect();
+            let views = wanted.among(page, &config.envelope);
             missing.retain(|id| !views.iter().any(|view| view.id == *id));
             let count = views.len();
             self.apply(views, chosen, &mut letters).await?;
@@ -146,7 +127,9 @@ impl Dead {
     fn print(&self, view: &View, first: bool, out: &mut impl Write) -> io::Result<()> {
         let in_full = matches!(self, Self::Show { .. });
         match self {
-            _ if self.is_json() => write!(out, "{}\n{}", if first { "[" } else { "," }, view.json(in_full)),
+            _ if self.is_json() => {
+                write!(out, "{}\n{}", if first { "[" } else { "," }, json!(view.shown(in_full)))
+            }
             Self::Show { raw: true, .. } => {
                 out.write_all(if first { b"" } else { b"\n" })?;
                 out.write_all(&view.letter.message.payload)

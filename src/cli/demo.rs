@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use super::{Failure, Outcome};
 use crate::app::Service;
 use crate::config::Config;
-use crate::core::event::{Event, Observer};
+use crate::core::event::{Event, Observer, Subject};
 use crate::core::store::{Fate, Wait, WaitCause};
 use crate::core::time::ticks;
 use crate::store::{Letter, Store};
@@ -43,12 +43,12 @@ pub async fn run() -> Outcome {
     if let crate::store::Settings::Embedded(store) = &mut config.store {
         store.path = folder.path().into();
     }
+    (config.history, config.state_file) = (None, None);
     // The receiver is on this machine, whatever the proxy variables say.
     config.egress.proxy_loopback = false;
     let ((narrator, news), store) = (mpsc::unbounded_channel(), Store::new(config.store.clone()));
     let service = Service::start(config, Rc::new(Narrator(narrator))).await?;
-    let [api, amqp, mqtt] =
-        ["api", "amqp", "mqtt"].map(|source| service.url_of(source).unwrap_or_default().to_owned());
+    let [api, amqp, mqtt] = ["api", "amqp", "mqtt"].map(|source| service.url_of(source).unwrap_or_default());
     writeln!(io::stdout(), "Harepost is listening on {api}, {amqp} and {mqtt}.")?;
     writeln!(
         io::stdout(),
@@ -165,11 +165,16 @@ impl Observer for Narrator {
             Event::Ended { job, answer, .. } => {
                 format!("{}: the receiver answered {answer}", job.id.as_str())
             }
-            Event::Settled { id, fate: Fate::Delivered } => format!("{id}: delivered"),
-            Event::Settled { id, fate: Fate::Dead(letter) } => {
+            Event::Settled { subject: Subject { id, .. }, fate: Fate::Delivered } => {
+                format!("{id}: delivered")
+            }
+            Event::Settled { subject: Subject { id, .. }, fate: Fate::Dead(letter) } => {
                 format!("{id}: kept as a dead letter: {}", letter.reason.name())
             }
-            Event::Settled { id, fate: Fate::Wait(Wait { cause: WaitCause::Retry(delay), .. }) } => {
+            Event::Settled {
+                subject: Subject { id, .. },
+                fate: Fate::Wait(Wait { cause: WaitCause::Retry(delay), .. }),
+            } => {
                 format!("{id}: next attempt in {}s", ticks(*delay) / 1000)
             }
             _ => return,

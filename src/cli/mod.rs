@@ -16,6 +16,7 @@ use crate::core::text::describe;
 mod call;
 mod dead;
 mod demo;
+mod live;
 mod send;
 mod sink;
 mod stores;
@@ -64,6 +65,17 @@ enum Command {
     /// Look at, replay or purge dead letters
     #[command(subcommand)]
     Dead(dead::Dead),
+    /// Print a running instance's figures
+    Status(Instance),
+    /// Print each accepted job, attempt and outcome as it happens
+    Tail(live::Tail),
+    /// Switch publishing those to the exchange NAME_trace
+    Trace {
+        #[arg(value_parser = ["on", "off"])]
+        switch: String,
+        #[command(flatten)]
+        instance: Instance,
+    },
     /// Manage the queues
     #[command(subcommand)]
     Queues(Queues),
@@ -83,9 +95,8 @@ enum Command {
         /// Also whether its store works
         #[arg(long)]
         ready: bool,
-        /// The instance's config file or folder
-        #[arg(long)]
-        config: Option<PathBuf>,
+        #[command(flatten)]
+        instance: Instance,
     },
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
@@ -171,7 +182,10 @@ impl Cli {
                 stores::migrate(Config::load(Some(&from_config))?, Config::load(Some(&to_config))?).await
             }
             Some(Command::Demo) => demo::run().await,
-            Some(Command::Health { ready, config }) => health(config, ready).await,
+            Some(Command::Health { ready, instance }) => live::health(&instance, ready).await,
+            Some(Command::Status(instance)) => live::status(&instance).await,
+            Some(Command::Tail(tail)) => tail.run().await,
+            Some(Command::Trace { switch, instance }) => live::trace(&instance, switch == "on").await,
             Some(Command::Completions { shell }) => {
                 // The generator panics if it cannot write.
                 let mut script = Vec::new();
@@ -180,14 +194,6 @@ impl Cli {
             }
         }
     }
-}
-
-async fn health(config: Option<PathBuf>, ready: bool) -> Outcome {
-    let api = call::Api::of(&Config::load(config.as_deref())?)?;
-    let (status, body) =
-        api.call(http::Method::GET, if ready { "/readyz" } else { "/healthz" }, String::new()).await?;
-    let body = String::from_utf8_lossy(&body);
-    if status.is_success() { Ok(write!(io::stdout(), "{body}")?) } else { Err(body.trim_end().into()) }
 }
 
 /// Tells a person, now and then, how far a long command has come.

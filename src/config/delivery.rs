@@ -107,6 +107,7 @@ fn destination(section: &mut Section, default: &Destination) -> Destination {
         follow_redirects: section.or("Redirects", FOLLOW, default.follow_redirects),
         retry: retry(section, &default.retry),
         credentials: None,
+        paused: false,
     }
 }
 

@@ -4,7 +4,7 @@ use super::{Mistake, Place};
 
 /// Keys whose values are full of `#`, `;` and `\`: wildcards, patterns, passwords. rabbitmq-worker
 /// has none of them. In these a comment must follow a space or a quote, and an unknown escape stays as it is.
-const FREE_TEXT: [&str; 11] = [
+const FREE_TEXT: [&str; 12] = [
     "Address",
     "ClientId",
     "Filter",
@@ -13,6 +13,7 @@ const FREE_TEXT: [&str; 11] = [
     "Match",
     "MatchRegex",
     "OAuthClientSecret",
+    "PublishToken",
     "Token",
     "Topic",
     "User",

@@ -107,6 +107,9 @@ pub const RATE: Kind<Rate> = Kind::as_written(|text| {
     expect(interval.map(|interval| Rate { interval }), "a rate such as 50/s, 100/min or 1/10s", text)
 });
 
+pub const IS_JSON: Kind<bool> =
+    Kind::new(|text| either(text, ["json", "text"]), |&json| if json { "json" } else { "text" }.into());
+
 pub const LOG_PATH: Kind<PathBuf> = Kind::new(
     |text| match Path::new(text).parent() {
         Some(folder) if !folder.as_os_str().is_empty() && !folder.is_dir() => {

@@ -58,10 +58,13 @@ pub fn with_users(section: &mut Section) -> Option<Settings> {
 
 pub fn api(reader: &Reader) -> Option<(api::Settings, Rules)> {
     let mut section = reader.optional("Api")?;
-    let tokens = section.all("Token", TOKEN);
+    let (tokens, publish_tokens) = (section.all("Token", TOKEN), section.all("PublishToken", TOKEN));
+    if section.gave("PublishToken") && !section.gave("Token") {
+        section.refuse("PublishToken", "needs Token too");
+    }
     let listener = read(&mut section, "Token");
     let rules = allow(&mut section, listener.as_ref().map_or_else(Rules::public, default_rules));
-    Some((api::Settings { listener: listener?, tokens }, rules))
+    Some((api::Settings { listener: listener?, tokens, publish_tokens }, rules))
 }
 
 /// `credential` is the key that has been read for logins.

@@ -1,14 +1,15 @@
 //! From text to validated settings. Every mistake is reported in one go.
 
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use crate::core::scheduler;
 use crate::egress;
 use crate::ingress::hub::Hub;
 use crate::ingress::{envelope, herald};
-use crate::observe::log;
+use crate::observe::{history, log};
+use crate::store::rabbit;
 
 mod credentials;
 mod decode;
@@ -19,6 +20,7 @@ mod ini;
 mod kinds;
 mod listeners;
 mod reader;
+mod run_time;
 mod sources;
 mod store;
 mod subscriptions;
@@ -33,6 +35,7 @@ pub use sources::{Source, Transport};
 /// What is read when no config is given.
 const NO_CONFIG: &str = include_str!("no_config.conf");
 
+#[derive(Clone)]
 pub struct Config {
     pub store: crate::store::Settings,
     pub sources: Vec<Source>,
@@ -42,6 +45,11 @@ pub struct Config {
     pub scheduler: scheduler::Settings,
     pub egress: egress::Settings,
     pub log: log::Settings,
+    pub history: Option<history::Settings>,
+    /// Where what is set through the API is kept, if there is a folder for it.
+    pub state_file: Option<PathBuf>,
+    /// With no URL on the embedded store. Sources take their defaults from it.
+    rabbit: rabbit::Settings,
     /// Every effective setting in the config's own syntax, with secrets masked.
     pub shown: String,
 }
@@ -81,6 +89,10 @@ impl Config {
         Self::build(document, &variables, source)
     }
 
+    pub fn has_source(&self, name: &str) -> bool {
+        self.sources.iter().any(|source| source.reading.source == name)
+    }
+
     /// From the text alone, with no variables.
     pub fn parse(source: &str, text: &str) -> Result<Self, Mistakes> {
         let mut document = Document::default();
@@ -110,11 +122,28 @@ impl Config {
         let log = log::Settings {
             log_file: section.or("LogFile", kinds::LOG_PATH, "/dev/stdout".into()),
             err_file: section.or("ErrFile", kinds::LOG_PATH, "/dev/stderr".into()),
+            json: section.or("Format", kinds::IS_JSON, false),
         };
         drop(section);
 
-        let store = store::choose(&reader, &rabbit);
-        Ok(Self { store, sources, hub, herald, envelope, scheduler, egress, log, shown: reader.finish()? })
+        let (store, folder) = store::choose(&reader, &rabbit);
+        let history = store::history(&reader, &store);
+        let state_file =
+            folder.map(|folder| folder.join(format!("state-{}.json", rabbit.name.replace('/', "%2F"))));
+        Ok(Self {
+            store,
+            sources,
+            hub,
+            herald,
+            envelope,
+            scheduler,
+            egress,
+            log,
+            history,
+            state_file,
+            rabbit,
+            shown: reader.finish()?,
+        })
     }
 }
 

@@ -7,7 +7,7 @@ use super::reader::{Reader, Section};
 use super::{listeners, subscriptions};
 use crate::api;
 use crate::core::address::{Policy, Rules};
-use crate::core::message::API_SOURCE;
+use crate::core::message::{API_SOURCE, MAIN_NAME};
 use crate::ingress::hub::Hub;
 use crate::ingress::reading::{Fallback, Reading};
 use crate::ingress::route::{Filter, HeaderTemplate, Pattern, Regex, Route, Syntax, UrlTemplate};
@@ -77,6 +77,15 @@ struct Draft {
 }
 
 impl Transport {
+    pub fn protocol(&self) -> &'static str {
+        match self {
+            Self::Api(_) => "http",
+            Self::Listener(Listener::Mqtt, _) | Self::Broker(Subscription::Mqtt(_), _) => "mqtt",
+            Self::Listener(Listener::Amqp10, _) | Self::Broker(Subscription::Amqp10(_), _) => "amqp10",
+            Self::Broker(Subscription::Amqp091(_), _) => "amqp091",
+        }
+    }
+
     pub fn listener(&self) -> Option<&listener::Settings> {
         match self {
             Self::Api(api::Settings { listener, .. }) | Self::Listener(_, listener) => Some(listener),
@@ -166,8 +175,9 @@ fn check_name(name: &str, section: &Section) {
 
 fn source(name: &str, section: &mut Section, rabbit: &rabbit::Settings) -> Draft {
     check_name(name, section);
-    if name == API_SOURCE {
-        section.refuse(&format!("\"{name}\""), "is the name of the HTTP API; choose another");
+    if [API_SOURCE, MAIN_NAME].contains(&name) {
+        section
+            .refuse(&format!("\"{name}\""), "is the name of the HTTP API or the main queue; choose another");
     }
     let Some(protocol) = section.get("Protocol", PROTOCOL) else {
         if !section.gave("Protocol") {

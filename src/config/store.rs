@@ -1,4 +1,4 @@
-//! `[Connection]`, `[Queue]` and `[Store]`.
+//! `[Connection]`, `[Queue]`, `[Store]` and `[History]`.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -7,6 +7,7 @@ use super::kinds::{self, Kind, expect};
 use super::reader::Reader;
 use super::trust;
 use crate::amqp::{self, BrokerUrl};
+use crate::observe::history::{self, Database};
 use crate::store::rabbit::{MAX_NAME, Settings};
 use crate::store::{self, embedded};
 use crate::tls::Trust;
@@ -73,27 +74,47 @@ pub fn read(reader: &Reader) -> (Settings, Option<Duration>) {
     (settings, wait_delay)
 }
 
-/// With no `RabbitmqURL`, the embedded store.
-pub fn choose(reader: &Reader, rabbit: &Settings) -> store::Settings {
+/// With no `RabbitmqURL`, the embedded store. Also gives the folder for local state, if there is one.
+pub fn choose(reader: &Reader, rabbit: &Settings) -> (store::Settings, Option<PathBuf>) {
     const PATH: Kind<PathBuf> = Kind::new(|text| Ok(text.into()), |path| path.display().to_string());
     let mut section = reader.section("Store");
-    if !rabbit.broker.urls.is_empty() {
-        section.get("Path", PATH);
-        return store::Settings::Rabbit(rabbit.clone());
-    }
     let under_home = if cfg!(target_os = "macos") { "Library/Application Support" } else { ".local/share" };
     let data = reader.variable("XDG_DATA_HOME").map(PathBuf::from);
-    let path = match data.or_else(|| Some(Path::new(reader.variable("HOME")?).join(under_home))) {
+    let folder = match data.or_else(|| Some(Path::new(reader.variable("HOME")?).join(under_home))) {
         Some(data) => Some(section.or("Path", PATH, data.join("harepost"))),
         None => section.get("Path", PATH),
     };
-    if path.is_none() && !reader.has_mistakes() {
+    if !rabbit.broker.urls.is_empty() {
+        return (store::Settings::Rabbit(rabbit.clone()), folder);
+    }
+    if folder.is_none() && !reader.has_mistakes() {
         section.refuse("Path", "is needed, since there is no RabbitmqURL and HOME is not set");
     }
-    let path = path.unwrap_or_default();
-    store::Settings::Embedded(embedded::Settings {
-        path,
-        window: rabbit.prefetch.into(),
-        keep_dead: rabbit.keep_dead,
-    })
+    let (path, window) = (folder.clone().unwrap_or_default(), rabbit.prefetch.into());
+    (store::Settings::Embedded(embedded::Settings { path, window, keep_dead: rabbit.keep_dead }), folder)
+}
+
+pub fn history(reader: &Reader, store: &store::Settings) -> Option<history::Settings> {
+    const DATABASE: Kind<Option<Database>> = Kind {
+        secret: true,
+        parse: Database::parse,
+        show: |database| match database {
+            None => "off".into(),
+            Some(Database::Sqlite(path)) => format!("sqlite://{}", path.display()),
+            Some(Database::Postgres(..)) => "postgres://***".into(),
+        },
+    };
+    let mut section = reader.section("History");
+    let default = match store {
+        store::Settings::Embedded(store) => Some(Database::Sqlite(store.path.join("history.db"))),
+        store::Settings::Rabbit(_) => None,
+    };
+    let (mut database, keep) = (
+        section.or("Url", DATABASE, default),
+        section.or("Keep", kinds::KEEP, Duration::from_secs(3 * 86_400)),
+    );
+    if let (trust, Some(Database::Postgres(_, own))) = (trust::roots(&mut section), &mut database) {
+        *own = trust;
+    }
+    Some(history::Settings { database: database?, keep })
 }

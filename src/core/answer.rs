@@ -51,6 +51,10 @@ impl Answer {
         }
     }
 
+    pub fn response(&self) -> Option<&Response> {
+        if let Self::Response(response) = self { Some(response) } else { None }
+    }
+
     /// A hub subscriber's 302 means "later", and none of its answers is final.
     pub fn hub_verdict(&self) -> Verdict {
         match (self, self.verdict(&[])) {

@@ -21,6 +21,7 @@ pub struct Destination {
     pub follow_redirects: bool,
     /// Which of the egress pool's credentials it has. The core never sees them.
     pub credentials: Option<usize>,
+    pub paused: bool,
 }
 
 impl Default for Destination {
@@ -33,6 +34,7 @@ impl Default for Destination {
             timeout: Duration::from_secs(30),
             follow_redirects: true,
             credentials: None,
+            paused: false,
         }
     }
 }
@@ -91,18 +93,24 @@ pub struct Destinations {
     /// The most specific first.
     named: Vec<(HostPattern, Rc<Destination>)>,
     default: Rc<Destination>,
+    /// By the operator, whatever their other settings.
+    pub paused: Vec<HostPattern>,
 }
 
 impl Destinations {
     pub fn new(default: Destination, named: Vec<(HostPattern, Destination)>) -> Self {
         let mut named: Vec<_> = named.into_iter().map(|(pattern, d)| (pattern, Rc::new(d))).collect();
         named.sort_by_key(|(pattern, _)| Reverse(pattern.specificity()));
-        Self { named, default: Rc::new(default) }
+        Self { named, default: Rc::new(default), paused: Vec::new() }
     }
 
     pub fn of(&self, origin: &Origin) -> Rc<Destination> {
         let found = self.named.iter().find(|(pattern, _)| pattern.matches(origin));
-        Rc::clone(found.map_or(&self.default, |(_, destination)| destination))
+        let found = found.map_or(&self.default, |(_, destination)| destination);
+        if self.paused.iter().any(|pattern| pattern.matches(origin)) {
+            return Rc::new(Destination { paused: true, ..Destination::clone(found) });
+        }
+        Rc::clone(found)
     }
 }
 

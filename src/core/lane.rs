@@ -73,6 +73,9 @@ impl Lane {
             self.limiter = Limiter::default();
             self.backlog = Backlog::default();
         }
+        if destination.paused != self.destination.paused {
+            self.backlog.recover();
+        }
         if destination.break_after == 0 {
             self.breaker = Breaker::HEALTHY;
         }
@@ -91,6 +94,14 @@ impl Lane {
         !self.breaker.is_closed()
     }
 
+    pub fn breaker(&self) -> &'static str {
+        match self.breaker {
+            Breaker::Closed { .. } => "closed",
+            Breaker::Open { .. } => "open",
+            Breaker::Probing { .. } => "probing",
+        }
+    }
+
     pub fn push(&mut self, held: Box<Held>, now: Tick) {
         if self.queue.is_empty() {
             self.limiter.resume(now);
@@ -104,7 +115,8 @@ impl Lane {
 
     /// Whether the lane's own limits let an attempt begin.
     pub fn is_open(&self, now: Tick) -> bool {
-        self.in_flight < self.destination.concurrency
+        !self.destination.paused
+            && self.in_flight < self.destination.concurrency
             && self.breaker.admits(self.in_flight, now)
             && self.limiter.opens_at() <= now
     }
@@ -215,7 +227,7 @@ impl Lane {
 
     fn is_working(&self, now: Tick) -> bool {
         let usual = (2.0 * self.latency.unwrap_or(0.0)).max(PATIENCE as f64);
-        !self.is_broken() && !self.silent && self.stalled_for(now) < usual
+        !self.destination.paused && !self.is_broken() && !self.silent && self.stalled_for(now) < usual
     }
 
     fn rate_interval(&self) -> f64 {

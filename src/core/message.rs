@@ -9,6 +9,8 @@ use super::time::Time;
 
 /// Stands for the main queue in the note of a job that Harepost made on its behalf.
 pub const MAIN_SOURCE: &str = "";
+/// What an operator sees the main queue called.
+pub const MAIN_NAME: &str = "main";
 /// The name of the HTTP API as a source.
 pub const API_SOURCE: &str = "api";
 
@@ -102,6 +104,8 @@ pub enum Field {
     DeliverAt,
     MaxAttempts,
     CallbackUrl,
+    Traceparent,
+    Tracestate,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -114,13 +118,15 @@ pub enum Value {
 }
 
 impl Field {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 8] = [
         Self::MessageId,
         Self::Expiration,
         Self::DeliverAfter,
         Self::DeliverAt,
         Self::MaxAttempts,
         Self::CallbackUrl,
+        Self::Traceparent,
+        Self::Tracestate,
     ];
 
     pub fn name(self) -> &'static str {
@@ -131,6 +137,8 @@ impl Field {
             Self::DeliverAt => "deliver_at",
             Self::MaxAttempts => "max_attempts",
             Self::CallbackUrl => "callback_url",
+            Self::Traceparent => "traceparent",
+            Self::Tracestate => "tracestate",
         }
     }
 

@@ -26,6 +26,7 @@ mod rig;
 #[cfg(test)]
 mod tests;
 
+pub use lanes::LaneState;
 use lanes::Lanes;
 
 /// A rest this short is always spent in the wheel, so no store has to time one.
@@ -211,6 +212,11 @@ impl Scheduler {
                 lanes::Step::SetAside(held, back) => self.set_aside(held, back, now.time),
             }
         }
+    }
+
+    /// Those that hold a job, or whose breaker is not closed.
+    pub fn busy_lanes(&self) -> Vec<LaneState> {
+        self.lanes.busy()
     }
 
     /// When to call `next_action` again if nothing else happens.

@@ -108,6 +108,17 @@ pub struct DeadLetter {
     pub error: String,
 }
 
+impl Fate {
+    /// An outcome, or `waiting`.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Delivered => "delivered",
+            Self::Wait(_) => "waiting",
+            Self::Dead(letter) => letter.reason.name(),
+        }
+    }
+}
+
 impl DeadLetter {
     pub fn epitaph(&self, now: Time) -> Epitaph {
         let Self { id, reason, attempts, error } = self.clone();

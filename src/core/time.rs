@@ -30,6 +30,19 @@ impl Time {
         Duration::from_millis(u64::try_from(self.0.saturating_sub(earlier.0)).unwrap_or(0))
     }
 
+    /// RFC 3339 with milliseconds.
+    pub fn precise(self) -> String {
+        jiff::Timestamp::from_millisecond(self.0)
+            .map_or_else(|_| self.to_string(), |time| format!("{time:.3}"))
+    }
+
+    /// Reads a time, or a duration before `self`.
+    pub fn back_to(self, text: &str) -> Result<Self, &'static str> {
+        let ago = |duration| Self(self.0.saturating_sub_unsigned(ticks(duration)));
+        let time = Self::from_rfc3339(text).or_else(|| parse_duration(text).map(ago));
+        time.ok_or("must be a duration such as 2h, or a time such as 2030-01-31T12:00:00Z")
+    }
+
     pub fn from_rfc3339(text: &str) -> Option<Self> {
         let nanos = text.parse::<jiff::Timestamp>().ok()?.as_nanosecond();
         // Rounded up, so that a job is never early.

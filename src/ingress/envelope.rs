@@ -99,7 +99,7 @@ pub fn read(message: &Message, settings: &Settings, now: Time) -> Result<Job, In
         _ => digest_id(message),
     };
     let terms = terms::read(fields, now);
-    let callback_url = callback_url(fields);
+    let (callback_url, trace_context) = (callback_url(fields), headers::trace_context(fields));
     let reply = message.provenance.as_ref().map_or(&message.reply, |provenance| &provenance.reply);
     let audience = Audience {
         callback_url: callback_url.as_ref().ok().cloned().flatten(),
@@ -112,6 +112,9 @@ pub fn read(message: &Message, settings: &Settings, now: Time) -> Result<Job, In
     match read {
         Ok((mut request, mut terms)) => {
             terms.expiration = terms.expiration.or(message.expires);
+            trace_context
+                .into_iter()
+                .for_each(|(name, value)| _ = request.headers.entry(name).or_insert(value));
             if let Some(provenance) = &message.provenance {
                 headers::forward(provenance, &mut request.headers);
             }

@@ -1,23 +1,27 @@
 //! Where a source's messages enter the store.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
 use super::budget::{Budget, Room};
 use super::envelope;
 use super::herald::Herald;
-use super::reading::{Arrival, Fallback, Reading, Refusal};
+use super::reading::{Arrival, Fallback, Reading, Refusal, id_of};
 use crate::clock;
-use crate::core::event::{Event, Observer};
+use crate::core::event::{Event, Observer, Subject};
 use crate::core::message::Message;
 use crate::core::store::{Admit, Admitted, Entry, Fate, State, Unavailable};
+use crate::core::time::Time;
 
 const RETRY: Duration = Duration::from_millis(500);
 
 pub struct Gate {
     pub name: String,
     pub budget: Budget,
+    /// For the operator: `listening`, `connecting`, `connected`, `down` or `finished`, and why.
+    pub state: RefCell<(&'static str, Option<String>)>,
+    pub connections: Cell<usize>,
     /// Replaced on a reload, without disturbing the source's connections.
     reading: RefCell<Reading>,
     shared: Shared,
@@ -33,7 +37,8 @@ pub struct Shared {
 
 /// Entries on their way into the store. Their sender may be acknowledged once they are in.
 pub struct Ticket {
-    store: Rc<dyn Admit>,
+    shared: Shared,
+    at: Time,
     entries: Rc<Vec<Entry>>,
     admitted: Admitted,
     _room: Option<Room>,
@@ -41,7 +46,14 @@ pub struct Ticket {
 
 impl Gate {
     pub fn new(reading: Reading, shared: Shared) -> Rc<Self> {
-        Rc::new(Self { name: reading.source.clone(), budget: Budget::new(), reading: reading.into(), shared })
+        Rc::new(Self {
+            name: reading.source.clone(),
+            budget: Budget::new(),
+            state: ("connecting", None).into(),
+            connections: Cell::new(0),
+            reading: reading.into(),
+            shared,
+        })
     }
 
     pub fn reconfigure(&self, reading: Reading) {
@@ -72,7 +84,7 @@ impl Gate {
     }
 
     pub fn admit(&self, jobs: Vec<Message>, room: Room) -> Ticket {
-        Ticket::new(&self.shared.store, jobs.into_iter().map(Entry::job).collect(), Some(room))
+        Ticket::new(&self.shared, jobs.into_iter().map(Entry::job).collect(), Some(room))
     }
 
     /// For a sender that can be told why its message is refused.
@@ -89,37 +101,54 @@ impl Gate {
             Ok(jobs) => return self.admit(jobs, room),
             Err(refusal) => *refusal,
         };
-        let Shared { store, herald, observer } = &self.shared;
+        let Shared { herald, observer, .. } = &self.shared;
         let (reading, now) = (self.reading.borrow(), clock::time());
         let mut audience = envelope::read(&message, &reading.envelope, now)
             .map_or_else(|invalid| *invalid.audience, |job| job.audience);
         // A source that takes no envelopes lets no payload choose a URL.
         audience.callback_url.take_if(|_| reading.fallback != Fallback::Envelope);
         let mut entries = herald.of_letter(&letter, &audience, message.provenance.as_deref()).callbacks;
-        entries.push(Entry { message, state: State::Dead(letter.epitaph(now)) });
-        observer.observe(Event::Settled { id: &letter.id.clone(), fate: &Fate::Dead(letter) });
-        Ticket::new(store, entries, Some(room))
+        let (state, id) = (State::Dead(letter.epitaph(now)), letter.id.clone());
+        let subject = Subject::new(&id, message.provenance.as_deref());
+        observer.observe(Event::Accepted(subject));
+        observer.observe(Event::Settled { subject, fate: &Fate::Dead(letter) });
+        entries.push(Entry { message, state });
+        Ticket::new(&self.shared, entries, Some(room))
     }
 }
 
 impl Ticket {
-    pub fn new(store: &Rc<dyn Admit>, entries: Vec<Entry>, room: Option<Room>) -> Self {
+    pub fn new(shared: &Shared, entries: Vec<Entry>, room: Option<Room>) -> Self {
         let entries = Rc::new(entries);
-        Self { admitted: store.admit(&entries), store: Rc::clone(store), entries, _room: room }
+        Self {
+            at: clock::time(),
+            admitted: shared.store.admit(&entries),
+            shared: shared.clone(),
+            entries,
+            _room: room,
+        }
     }
 
     pub async fn try_once(mut self) -> Result<(), Unavailable> {
-        self.admitted.as_mut().await
+        self.admitted.as_mut().await.map(|()| self.announce())
     }
 
     /// Waits for the store for as long as it takes.
     pub async fn stored(mut self) {
         // The first failure may be an old one, so the first retry comes at once.
-        if self.admitted.as_mut().await.is_ok() {
-            return;
+        if self.admitted.as_mut().await.is_err() {
+            while self.shared.store.admit(&self.entries).await.is_err() {
+                tokio::time::sleep(RETRY).await;
+            }
         }
-        while self.store.admit(&self.entries).await.is_err() {
-            tokio::time::sleep(RETRY).await;
+        self.announce();
+    }
+
+    fn announce(&self) {
+        for Entry { message, .. } in self.entries.iter().filter(|entry| matches!(entry.state, State::Job(_)))
+        {
+            let subject = Subject::new(id_of(message), message.provenance.as_deref());
+            self.shared.observer.observe(Event::Stored { subject, at: self.at });
         }
     }
 }

@@ -85,7 +85,9 @@ pub async fn run<F: Future<Output = Result<(), String>> + 'static>(
             tracing::warn!("Source \"{}\" cannot take more connections: {problem}", gate.name);
         }
     };
+    gate.state.replace(("listening", None));
     loop {
+        gate.connections.set(clients.len());
         let accepted = tokio::select! {
             biased;
             () = stop.cancelled() => break,

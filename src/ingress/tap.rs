@@ -78,6 +78,7 @@ impl Tap {
                     Ok(connection) => match serve(connection).await {
                         _ if self.stop.is_cancelled() => return,
                         Ok(()) => {
+                            self.gate.state.replace(("finished", None));
                             return tracing::info!(
                                 "Source \"{name}\" has taken what DeleteAfter allows, and stops"
                             );
@@ -92,6 +93,7 @@ impl Tap {
                         }
                     },
                 };
+            self.gate.state.replace(("down", Some(problem.clone())));
             // Every URL is tried before the pauses grow.
             let pause = net::backoff(failures / urls.len() as u32, self.retry_delay);
             failures = failures.saturating_add(1);
@@ -104,6 +106,7 @@ impl Tap {
     }
 
     pub fn announce(&self) {
+        self.gate.state.replace(("connected", None));
         tracing::info!("Source \"{}\" is subscribed", self.gate.name);
     }
 

@@ -11,7 +11,7 @@ use crate::core::text::Escaped;
 
 macro_rules! line {
     ($log:expr, $level:ident, $id:expr, $($text:tt)*) => {
-        $log.write(Level::$level, format_args!("Message ID {} - {}", Escaped($id), format_args!($($text)*)))
+        $log.write(Level::$level, Some($id), format_args!($($text)*))
     };
 }
 
@@ -38,7 +38,8 @@ impl Observer for std::sync::Arc<Log> {
                     line!(self, Debug, id, "Response: {} bytes read, after {took:?}", response.body.len());
                 }
             }
-            Event::Settled { id, fate } => self.settled(id, fate),
+            Event::Settled { subject, fate } => self.settled(subject.id, fate),
+            Event::Stored { .. } | Event::Accepted(_) => {}
         }
     }
 }

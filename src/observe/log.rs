@@ -1,4 +1,4 @@
-//! The log and the error file: `<RFC 3339 time> - <text>`.
+//! The log and the error file: `<RFC 3339 time> - <text>`, or JSON.
 
 use std::cell::RefCell;
 use std::fmt::{self, Write};
@@ -6,17 +6,22 @@ use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
+use serde_json::Value as Json;
 
 use super::log_file::{self, LogFile};
 use super::service_lines::ServiceLines;
+use crate::core::text::Escaped;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     pub log_file: PathBuf,
     pub err_file: PathBuf,
+    pub json: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -42,21 +47,30 @@ pub struct Log {
 }
 
 /// Both files, opened but not yet written to.
-pub struct Files(File, File);
+pub struct Files(File, File, bool);
+
+/// The process has one log, whose writer threads need its format too.
+static IS_JSON: AtomicBool = AtomicBool::new(false);
 
 impl Files {
     pub fn open(settings: &Settings) -> Result<Self, OpenError> {
         let open = |role, path: &Path| {
             log_file::open(path).map_err(|source| OpenError { role, path: path.into(), source })
         };
-        Ok(Self(open("log file", &settings.log_file)?, open("error file", &settings.err_file)?))
+        Ok(Self(
+            open("log file", &settings.log_file)?,
+            open("error file", &settings.err_file)?,
+            settings.json,
+        ))
     }
 }
 
 impl Log {
     /// Also takes over this process's `tracing` events.
-    pub fn start(Files(log, errors): Files, debug: bool) -> io::Result<Arc<Self>> {
-        let notice = |lost| with_line(format_args!("{lost} log lines were lost"), str::to_owned);
+    pub fn start(Files(log, errors, json): Files, debug: bool) -> io::Result<Arc<Self>> {
+        IS_JSON.store(json, Relaxed);
+        let notice =
+            |lost| with_line(Level::Error, None, format_args!("{lost} log lines were lost"), str::to_owned);
         let log = Arc::new(Self {
             log: LogFile::start(log, notice)?,
             errors: LogFile::start(errors, notice)?,
@@ -66,7 +80,8 @@ impl Log {
         Ok(log)
     }
 
-    pub fn switch_to(&self, Files(log, errors): Files) {
+    pub fn switch_to(&self, Files(log, errors, json): Files) {
+        IS_JSON.store(json, Relaxed);
         self.log.switch_to(log);
         self.errors.switch_to(errors);
     }
@@ -76,11 +91,12 @@ impl Log {
         self.errors.flush();
     }
 
-    pub(super) fn write(&self, level: Level, text: fmt::Arguments) {
+    /// `id` is that of the job that the line is about.
+    pub(super) fn write(&self, level: Level, id: Option<&str>, text: fmt::Arguments) {
         if level == Level::Debug && !self.debug {
             return;
         }
-        with_line(text, |line| {
+        with_line(level, id, text, |line| {
             self.log.append(line.as_bytes());
             if level == Level::Error {
                 self.errors.append(line.as_bytes());
@@ -89,7 +105,13 @@ impl Log {
     }
 }
 
-fn with_line<T>(text: fmt::Arguments, then: impl FnOnce(&str) -> T) -> T {
+fn with_line<T>(level: Level, id: Option<&str>, text: fmt::Arguments, then: impl FnOnce(&str) -> T) -> T {
+    if IS_JSON.load(Relaxed) {
+        let level = ["debug", "info", "error"][level as usize];
+        let id = id.map(|id| format!(",\"message_id\":{}", Json::from(id))).unwrap_or_default();
+        let (time, text) = (Timestamp::now(), Json::from(text.to_string()));
+        return then(&format!("{{\"time\":\"{time:.3}\",\"level\":\"{level}\"{id},\"message\":{text}}}\n"));
+    }
     thread_local! {
         /// The last line, its second, and the length of its time stamp, which is costly to make.
         static LAST: RefCell<(String, i64, usize)> = const { RefCell::new((String::new(), i64::MIN, 0)) };
@@ -101,7 +123,10 @@ fn with_line<T>(text: fmt::Arguments, then: impl FnOnce(&str) -> T) -> T {
             (*second, *stamp_length) = (now.as_second(), line.len());
         }
         line.truncate(*stamp_length);
-        let _ = writeln!(line, "{text}");
+        let _ = match id {
+            Some(id) => writeln!(line, "Message ID {} - {text}", Escaped(id)),
+            None => writeln!(line, "{text}"),
+        };
         then(line)
     })
 }

@@ -25,7 +25,7 @@ impl Subscriber for ServiceLines {
         event.record(&mut |_: &Field, value: &dyn fmt::Debug| _ = write!(text, "{value:?}"));
         let level =
             if *event.metadata().level() <= tracing::Level::WARN { Level::Error } else { Level::Info };
-        self.0.write(level, format_args!("{}", Escaped(&text)));
+        self.0.write(level, None, format_args!("{}", Escaped(&text)));
     }
 
     // Spans are never enabled.

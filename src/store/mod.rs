@@ -9,11 +9,13 @@ use crate::amqp;
 use crate::core::message::Message;
 use crate::core::store::{Entry, Epitaph, Intake};
 
+mod census;
 mod door;
 pub mod embedded;
 pub mod migrate;
 pub mod rabbit;
 
+pub use census::{Census, Counts};
 pub use door::{Door, Hall};
 use rabbit::RabbitStore;
 
@@ -48,8 +50,8 @@ pub type Control = watch::Receiver<Settings>;
 pub struct Letter {
     pub message: Message,
     pub epitaph: Epitaph,
-    /// What its store knows it by.
-    key: u64,
+    /// What its store knows it by. Each is greater than the one before.
+    pub key: u64,
 }
 
 /// The dead letters that were there at the start, so that a job which dies again is not met again.
@@ -124,6 +126,13 @@ impl DeadLetters<'_> {
         match self {
             Self::Rabbit(letters) => letters.unread().into(),
             Self::Embedded(letters) => letters.unread(),
+        }
+    }
+
+    /// Lets the store leave out those up to a key, if it can.
+    pub fn skip_to(&mut self, key: u64) {
+        if let Self::Embedded(letters) = self {
+            letters.skip_to(key);
         }
     }
 

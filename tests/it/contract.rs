@@ -1,5 +1,6 @@
 //! What every store must do. Each test runs on both.
 
+use std::collections::HashSet;
 use std::sync::Mutex;
 
 use serde_json::json;
@@ -27,6 +28,8 @@ on_both_stores!(
     waits_are_never_short_and_attempts_count_across_restarts,
     each_outcome_is_kept_and_can_be_replayed_or_purged,
     dead_letters_go_after_keep_dead,
+    dead_letters_are_paged_counted_replayed_and_purged_through_the_api,
+    a_paused_destination_waits_even_across_a_restart,
     a_host_that_hangs_stalls_no_other,
     a_reload_and_a_graceful_stop_neither_lose_nor_repeat
 );
@@ -93,6 +96,65 @@ fn each_outcome_is_kept_and_can_be_replayed_or_purged(rig: Rig) {
     rig.receiver.job("expired");
     assert_eq!(rig.ok("dead purge --reason blocked --config conf"), "Purged 1 dead letter.\n");
     rig.dead(0);
+}
+
+fn dead_letters_are_paged_counted_replayed_and_purged_through_the_api(rig: Rig) {
+    let (_service, mut api) = (rig.start(), Caller::to(rig.port));
+    let expired = (0..1300)
+        .map(|id| json!({"url": rig.receiver.url("/?token=hunter2"), "message_id": id, "expiration": 1}));
+    api.post(
+        &expired
+            .chain([rig.job("/post/404/0"), json!({"url": rig.receiver.url("/"), "deliver_after": "1h"})])
+            .collect(),
+    );
+    until("the counts", || {
+        api.get("/api/v1/status").json()["jobs"] == json!({"backlog": 0, "waiting": 1, "dead": 1301})
+    });
+    let ids: HashSet<_> = api
+        .pages("/api/v1/dead?limit=300&reason=expired&")
+        .iter()
+        .map(|letter| letter["message_id"].to_string())
+        .collect();
+    assert_eq!(ids.len(), 1300);
+    assert_eq!(
+        api.get("/api/v1/dead?id=7&full=true").json()["items"][0]["url"],
+        rig.receiver.url("/?token=***")
+    );
+
+    for unsound in [
+        json!({}),
+        json!({"host": ""}),
+        json!({"ids": []}),
+        json!({"all": true, "id": "7"}),
+        json!({"hots": "h"}),
+    ] {
+        assert_eq!(api.send("DELETE /api/v1/dead", &unsound).status, 400, "{unsound}");
+    }
+    assert_eq!(
+        api.send("POST /api/v1/dead/replay", &json!({"ids": ["7", "1299"], "host": "127.*"})).json(),
+        json!({"replayed": 2})
+    );
+    rig.receiver.wait_for_ids(&[7, 1299]);
+    assert_eq!(api.send("DELETE /api/v1/dead?reason=rejected", &json!(null)).json(), json!({"purged": 1}));
+    assert_eq!(api.send("DELETE /api/v1/dead", &json!({"all": true})).json(), json!({"purged": 1298}));
+    rig.dead(0);
+}
+
+fn a_paused_destination_waits_even_across_a_restart(rig: Rig) {
+    let (service, other, path) =
+        (rig.start(), Receiver::start(), format!("/api/v1/paused/{}", rig.receiver.address));
+    assert_eq!(
+        Caller::to(rig.port).send(&format!("PUT {path}"), &json!(null)).json(),
+        json!({"paused": [rig.receiver.address]})
+    );
+    service.stop();
+    let (_service, mut api) = (rig.start(), Caller::to(rig.port));
+    api.post(&(0..1500).map(|id| rig.job_with_id(id)).chain([json!({"url": other.url("/")})]).collect());
+    other.wait_for(1);
+    assert_eq!(rig.receiver.count(), 0);
+    assert_eq!([(); 2].map(|()| api.send(&format!("DELETE {path}"), &json!(null)).status), [200, 404]);
+    rig.receiver.wait_for_each(1500);
+    assert!(!rig.read("log").contains("Retry Count"));
 }
 
 fn dead_letters_go_after_keep_dead(rig: Rig) {

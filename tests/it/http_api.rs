@@ -48,7 +48,7 @@ fn bad_requests_get_a_problem_that_names_the_cause_and_store_nothing() {
         );
     }
     let mut api = Caller::to(rig.port);
-    assert_eq!([api.get("/api/v1/jobs").status, api.get("/nothing").status], [405, 404]);
+    assert_eq!([api.get("/api/v1/messages").status, api.get("/nothing").status], [405, 404]);
     api.post(&rig.job_with_id("last"));
     rig.story("last");
     assert_eq!((rig.receiver.count(), rig.dead(0).len()), (1, 0));

@@ -12,10 +12,8 @@ fn address(url: &str) -> Result<std::net::SocketAddr, Failure> {
 }
 
 pub async fn http(url: &str, envelope: String) -> Result<StatusCode, Failure> {
-    match (Api { address: address(url)?, tls: None }).call(Method::POST, "/api/v1/jobs", envelope).await? {
-        (status @ StatusCode::ACCEPTED, _) => Ok(status),
-        (status, _) => Err(format!("HTTP answered {status}").into()),
-    }
+    let api = Api { address: address(url)?, tls: None, token: None };
+    Ok(api.open(Method::POST, "/api/v1/jobs", envelope).await?.0)
 }
 
 pub async fn amqp10(url: &str, envelope: String) -> Result<&'static str, Failure> {

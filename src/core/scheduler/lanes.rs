@@ -19,6 +19,13 @@ pub enum Step {
     SetAside(Box<Held>, Return),
 }
 
+pub struct LaneState {
+    pub origin: Rc<Origin>,
+    pub queued: usize,
+    pub in_flight: usize,
+    pub breaker: &'static str,
+}
+
 pub struct Lanes {
     lanes: HashMap<Rc<Origin>, Lane>,
     /// Lanes that may have an attempt to begin.
@@ -51,6 +58,17 @@ impl Lanes {
     #[cfg(test)]
     pub fn count(&self) -> usize {
         self.lanes.len()
+    }
+
+    pub fn busy(&self) -> Vec<LaneState> {
+        let busy = self.lanes.iter().filter(|(_, lane)| !lane.is_idle() || lane.is_broken());
+        busy.map(|(origin, lane)| LaneState {
+            origin: Rc::clone(origin),
+            queued: lane.queued(),
+            in_flight: lane.in_flight,
+            breaker: lane.breaker(),
+        })
+        .collect()
     }
 
     pub fn next_wake(&self) -> Option<Tick> {
@@ -156,7 +174,7 @@ impl Lanes {
             return Some(Step::Attempt(Attempt { held, destination, began: now.tick, probe }));
         }
 
-        let slow = settings.set_aside && lane.is_slow(settings.window, now.tick);
+        let slow = lane.destination.paused || (settings.set_aside && lane.is_slow(settings.window, now.tick));
         self.slow = self.slow - usize::from(lane.slow) + usize::from(slow);
         lane.slow = slow;
         if slow {

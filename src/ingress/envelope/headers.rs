@@ -4,8 +4,8 @@ use http::header::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 use serde_json::value::RawValue;
 
-use super::{Cause, bad, json};
-use crate::core::message::Provenance;
+use super::{Cause, Fields, bad, json};
+use crate::core::message::{Field, Provenance, Value};
 use crate::core::time::Time;
 
 const MAX_HEADERS: usize = 1000;
@@ -42,6 +42,15 @@ pub fn read(written: &RawValue) -> Result<HeaderMap, Cause> {
         read_object(written);
     }
     problem.map_or(Ok(headers), |problem| Err(bad("headers", problem)))
+}
+
+/// W3C trace context. A value that cannot be a header is no reason to fail the job.
+pub fn trace_context(fields: Fields) -> Vec<(&'static str, HeaderValue)> {
+    let header = |field: Field| match fields.get(field)? {
+        Value::Text(text) => Some((field.name(), text.trim().parse().ok()?)),
+        _ => None,
+    };
+    [Field::Traceparent, Field::Tracestate].into_iter().filter_map(header).collect()
 }
 
 /// Adds what `ForwardHeaders` tells the receiver, over any that the publisher gave.

@@ -100,6 +100,10 @@ impl DeadLetters {
         self.unread
     }
 
+    pub fn skip_to(&mut self, key: u64) {
+        self.range.0 = key.try_into().unwrap_or(i64::MAX);
+    }
+
     pub fn next_page(&mut self) -> Result<Vec<Letter>, Error> {
         let page = self.db.page(rows::DEAD, self.range, rows::dead)?;
         self.range.0 = page.last().map_or(self.range.1, |last| last.key);

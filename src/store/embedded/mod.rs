@@ -56,3 +56,11 @@ pub fn admit(settings: &Settings, entries: &[Entry]) -> Result<(), Error> {
     db.make_room(entries)?;
     db.commit(true, |sql| entries.iter().try_for_each(|entry| rows::insert(sql, entry, clock::time())))
 }
+
+pub fn count(settings: &Settings) -> Result<super::Counts, Error> {
+    let db = Db::open(&settings.path)?;
+    let query = "SELECT (SELECT count(*) FROM jobs WHERE ready <= ?), (SELECT count(*) FROM jobs), (SELECT count(*) FROM dead)";
+    let counts = db.sql.query_row(query, [clock::time().0], |row| <(i64, i64, i64)>::try_from(row));
+    let (due, all, dead) = counts.map_err(|error| db.error(error))?;
+    Ok(super::Counts { backlog: due as u64, waiting: (all - due) as u64, dead: dead as u64 })
+}

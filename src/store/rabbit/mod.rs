@@ -13,6 +13,7 @@ use crate::net::STABLE;
 
 mod admin;
 mod admitter;
+mod counter;
 mod dead;
 mod format;
 mod ledger;
@@ -24,6 +25,7 @@ mod session;
 
 pub use admin::Deletion;
 pub(super) use admitter::{Admitter, refusal};
+pub(super) use counter::Counter;
 pub use dead::DeadLetters;
 pub use queues::MAX_NAME;
 use session::Session;

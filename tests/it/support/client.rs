@@ -67,6 +67,15 @@ impl Client {
         self.declare(&wait, &[&to(name)[..], &[("x-message-ttl", AMQPValue::LongInt(wait_millis))]].concat())
     }
 
+    pub fn bind(&self, queue: &str, exchange: &str, key: &str) {
+        let bind = async |channel: Channel| {
+            channel
+                .queue_bind(queue.into(), exchange.into(), key.into(), Default::default(), table(&[]))
+                .await
+        };
+        self.on_channel(bind).unwrap();
+    }
+
     pub fn delete(&self, queue: &str) {
         self.on_channel(async |channel| channel.queue_delete(queue.into(), Default::default()).await)
             .unwrap();

@@ -52,6 +52,32 @@ impl Caller {
         self.call(&format!("GET {path}"), "Host: localhost", "").unwrap()
     }
 
+    /// `request` is the method and the path.
+    #[track_caller]
+    pub fn send(&mut self, request: &str, body: &Value) -> Answer {
+        self.call(request, "Host: localhost", &if body.is_null() { String::new() } else { body.to_string() })
+            .unwrap()
+    }
+
+    /// Every item of a paged list. The path ends in `?` or `&`.
+    #[track_caller]
+    pub fn pages(&mut self, path: &str) -> Vec<Value> {
+        let (mut items, mut cursor) = (Vec::new(), Some(String::new()));
+        while let Some(page) = cursor.map(|cursor| self.get(&format!("{path}cursor={cursor}")).json()) {
+            items.extend(page["items"].as_array().unwrap_or_else(|| panic!("{page}")).iter().cloned());
+            cursor = page["next"].as_str().map(str::to_owned);
+        }
+        items
+    }
+
+    /// The value of one series, such as `attempts_total{class="2xx"}`.
+    pub fn metric(&mut self, series: &str) -> Option<f64> {
+        self.get("/metrics")
+            .body
+            .lines()
+            .find_map(|line| line.strip_prefix(&format!("harepost_{series} "))?.parse().ok())
+    }
+
     pub fn call(&mut self, request: &str, headers: &str, body: &str) -> io::Result<Answer> {
         let request =
             format!("{request} HTTP/1.1\r\n{headers}\r\nContent-Length: {}\r\n\r\n{body}", body.len());

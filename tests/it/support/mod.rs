@@ -11,12 +11,13 @@ pub mod http;
 pub mod mosquitto;
 pub mod peers;
 pub mod pki;
+pub mod postgres;
 pub mod process;
 pub mod receiver;
 pub mod relay;
 pub mod rig;
 
-const PATIENCE: Duration = Duration::from_secs(25);
+const PATIENCE: Duration = Duration::from_secs(60);
 
 pub static RUNTIME: LazyLock<tokio::runtime::Runtime> = LazyLock::new(|| {
     tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap()

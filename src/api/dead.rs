@@ -1,0 +1,134 @@
+//! Dead letters. They are read on a thread of their own, since a filter may have to go through all.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::Console;
+use super::input::Parameters;
+use super::reply::Problem;
+use crate::ingress::envelope;
+use crate::letters::{Choice, Shown};
+use crate::store::{self, DeadLetters, Store};
+
+/// A page in full ends early once it has this much.
+const MAX_PAGE_BYTES: usize = 16 << 20;
+
+#[derive(Default, Serialize, JsonSchema)]
+#[schemars(rename = "DeadLetters")]
+pub struct Page {
+    items: Vec<Shown>,
+    next: Option<String>,
+}
+
+/// All that is given must hold.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Wanted {
+    #[serde(default, alias = "message_ids")]
+    ids: Vec<String>,
+    #[serde(alias = "message_id")]
+    id: Option<String>,
+    host: Option<String>,
+    reason: Option<String>,
+    since: Option<String>,
+    #[serde(default)]
+    all: bool,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Done {
+    Replayed(usize),
+    Purged(usize),
+}
+
+fn choice(query: &Parameters) -> Result<Choice, Problem> {
+    Ok(Choice {
+        ids: query.all("id").collect(),
+        host: query.host()?,
+        reason: query.outcome("reason", &[])?,
+        since: query.time("since")?,
+    })
+}
+
+pub async fn list(console: &Console, query: &Parameters) -> Result<Page, Problem> {
+    let (choice, limit, in_full) = (choice(query)?, query.limit()?, query.flag("full")?);
+    let after = query
+        .get("cursor", |text| text.parse().map_err(|_| "must be `next` from the page before"))?
+        .unwrap_or(0);
+    with_letters(console, async move |letters, settings| {
+        letters.skip_to(after);
+        let (mut page, mut last, mut bytes) = (Page::default(), after, 0);
+        while let mut read = letters.next_page().await?
+            && !read.is_empty()
+        {
+            read.retain(|letter| letter.key > after);
+            for view in choice.among(read, settings) {
+                if page.items.len() == limit || (in_full && bytes > MAX_PAGE_BYTES) {
+                    return Ok(Page { next: Some(last.to_string()), ..page });
+                }
+                page.items.push(view.shown(in_full));
+                (last, bytes) = (view.letter.key, bytes + view.letter.message.payload.len());
+            }
+        }
+        Ok(page)
+    })
+    .await
+}
+
+pub async fn remove(
+    console: &Console,
+    replay: bool,
+    mut query: Parameters,
+    wanted: Wanted,
+) -> Result<Done, Problem> {
+    let Wanted { ids, id, host, reason, since, all } = wanted;
+    let given = [("id", id), ("host", host), ("reason", reason), ("since", since)]
+        .into_iter()
+        .chain(ids.into_iter().map(|id| ("id", Some(id))));
+    query.0.extend(given.filter_map(|(name, value)| Some((name.to_owned(), value?))));
+    let choice = choice(&query)?;
+    if (all || query.flag("all")?) != (choice == Choice::default()) {
+        return Err(Problem::invalid(
+            "Choose dead letters either by 'ids', 'host', 'reason' and 'since', or with 'all': true",
+        ));
+    }
+    with_letters(console, async move |letters, settings| {
+        let mut count = 0;
+        while let read = letters.next_page().await?
+            && !read.is_empty()
+        {
+            let chosen: Vec<_> = choice.among(read, settings).into_iter().map(|view| view.letter).collect();
+            count += chosen.len();
+            match replay {
+                _ if chosen.is_empty() => {}
+                true => letters.replay(chosen).await?,
+                false => letters.remove(&chosen).await?,
+            }
+        }
+        Ok(if replay { Done::Replayed(count) } else { Done::Purged(count) })
+    })
+    .await
+}
+
+/// The work goes on to its end even if the caller leaves.
+async fn with_letters<T: Send + 'static>(
+    console: &Console,
+    work: impl AsyncFnOnce(&mut DeadLetters, &envelope::Settings) -> Result<T, store::Error> + Send + 'static,
+) -> Result<T, Problem> {
+    let turn = std::sync::Arc::clone(&console.dead_letters).lock_owned().await;
+    let (store, envelope) = (console.view().census.settings.clone(), console.view().envelope.clone());
+    let run = move || {
+        let _turn = turn;
+        let runtime =
+            tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default());
+        let done = runtime.map_err(|error| error.to_string())?.block_on(async {
+            let store = Store::new(store);
+            let mut letters = store.dead_letters().await?;
+            let done = work(&mut letters, &envelope).await;
+            letters.close().await.and(done)
+        });
+        done.map_err(|error| error.to_string())
+    };
+    tokio::task::spawn_blocking(run).await.map_err(Problem::unavailable)?.map_err(Problem::unavailable)
+}

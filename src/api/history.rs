@@ -1,0 +1,92 @@
+//! What has happened to jobs, and what is happening now.
+
+use std::time::Duration;
+
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use http_body_util::{Either, StreamBody};
+use hyper::body::Frame;
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use super::Console;
+use super::input::Parameters;
+use super::reply::{Body, Problem};
+use crate::ingress::Stop;
+use crate::observe::history::{JobRecord, Query, ReadError};
+use crate::observe::trace::Filter;
+
+/// Keeps proxies from closing a quiet stream, and finds a listener that has gone.
+const KEEP_ALIVE: Duration = Duration::from_secs(15);
+
+#[derive(Serialize, JsonSchema)]
+pub struct Jobs {
+    items: Vec<JobRecord>,
+    next: Option<String>,
+}
+
+pub async fn get(console: &Console, id: &str) -> Result<JobRecord, Problem> {
+    let found = console.watchers.history.find(Query::by_id(id)).await?;
+    found.into_iter().next().ok_or_else(|| Problem::not_found("The history has no job with this id"))
+}
+
+pub async fn list(console: &Console, query: &Parameters) -> Result<Jobs, Problem> {
+    let read_cursor = |text: &str| {
+        let cursor =
+            BASE64_URL_SAFE_NO_PAD.decode(text).ok().and_then(|json| serde_json::from_slice(&json).ok());
+        cursor.ok_or("must be `next` from the page before")
+    };
+    let limit = query.limit()?;
+    let query = Query {
+        id: None,
+        source: query.text("source"),
+        host: query.text("host").map(|host| host.to_lowercase()),
+        state: query
+            .outcome("state", &["waiting", "sending", "delivered"])?
+            .or(query.outcome("outcome", &["delivered"])?),
+        since: query.time("since")?,
+        until: query.time("until")?,
+        after: query.get("cursor", read_cursor)?,
+        limit: limit + 1,
+    };
+    let mut items = console.watchers.history.find(query).await?;
+    let has_more = items.len() > limit;
+    items.truncate(limit);
+    let last =
+        items.last().filter(|_| has_more).map(|last| serde_json::json!([last.updated, last.message_id]));
+    Ok(Jobs { next: last.map(|last| BASE64_URL_SAFE_NO_PAD.encode(last.to_string())), items })
+}
+
+pub fn events(console: &Console, query: &Parameters, stop: Stop) -> Result<Body, Problem> {
+    let filter = Filter {
+        id: query.text("id"),
+        source: query.text("source"),
+        host: query.host()?,
+        event: query.one_of("event", &["accept", "attempt", "done"])?,
+        outcome: query.outcome("outcome", &["delivered"])?,
+    };
+    let lines = console
+        .watchers
+        .trace
+        .listen(filter)
+        .ok_or_else(|| Problem::unavailable("Too many are listening"))?;
+    let chunks = stream::unfold(lines, async |mut lines| {
+        let mut batch = Vec::new();
+        let _ = tokio::time::timeout(KEEP_ALIVE, lines.recv_many(&mut batch, 256)).await;
+        let chunk: String = batch.iter().flat_map(|line| ["data: ", &line.json, "\n\n"]).collect();
+        Some((if chunk.is_empty() { ":\n\n".into() } else { chunk }, lines))
+    });
+    let chunks =
+        stream::iter([": listening\n\n".to_owned()]).chain(chunks).take_until(stop.cancelled_owned());
+    Ok(Either::Right(StreamBody::new(chunks.map(|chunk| Ok(Frame::data(Bytes::from(chunk)))).boxed_local())))
+}
+
+impl From<ReadError> for Problem {
+    fn from(error: ReadError) -> Self {
+        match error {
+            ReadError::Off => Self::not_found("History is off. Set Url in [History]"),
+            ReadError::Down(cause) => Self::unavailable(format!("History cannot be read: {cause}")),
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! A request's parameters and small JSON body. Each error names what is wrong.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use serde::de::DeserializeOwned;
+
+use super::reply::Problem;
+use super::routes::Route;
+use crate::clock;
+use crate::core::destination::HostPattern;
+use crate::core::job::Reason;
+use crate::core::text::clip;
+use crate::core::time::Time;
+
+const MAX_BODY: usize = 1 << 20;
+const BODY_TIME: Duration = Duration::from_secs(30);
+
+/// An empty value counts as absent.
+pub struct Parameters(pub Vec<(String, String)>);
+
+impl Parameters {
+    pub fn read(query: Option<&str>, route: &Route) -> Result<Self, Problem> {
+        let given: Vec<_> =
+            url::form_urlencoded::parse(query.unwrap_or("").as_bytes()).into_owned().collect();
+        let is_unknown = |name: &str| {
+            route.path.starts_with("/api") && route.query.iter().all(|(known, _)| *known != name)
+        };
+        match given.iter().find(|(name, _)| is_unknown(name)) {
+            Some((name, _)) => Err(Problem::invalid(format!("Parameter '{}' is unknown", clip(name, 100)))),
+            None => Ok(Self(given)),
+        }
+    }
+
+    pub fn all(&self, name: &str) -> impl Iterator<Item = String> {
+        self.0
+            .iter()
+            .filter(move |(given, value)| given == name && !value.is_empty())
+            .map(|(_, value)| value.clone())
+    }
+
+    pub fn text(&self, name: &str) -> Option<String> {
+        self.all(name).last()
+    }
+
+    pub fn get<T, E: Display>(
+        &self,
+        name: &str,
+        parse: impl FnOnce(&str) -> Result<T, E>,
+    ) -> Result<Option<T>, Problem> {
+        self.text(name)
+            .map(|text| {
+                parse(&text).map_err(|problem| Problem::invalid(format!("Parameter '{name}' {problem}")))
+            })
+            .transpose()
+    }
+
+    pub fn one_of(&self, name: &str, words: &[&str]) -> Result<Option<String>, Problem> {
+        self.get(name, |text| {
+            words
+                .contains(&text)
+                .then(|| text.to_owned())
+                .ok_or_else(|| format!("must be one of {}", words.join(", ")))
+        })
+    }
+
+    /// A reason for a dead letter, or one of the `other` words.
+    pub fn outcome(&self, name: &str, other: &[&str]) -> Result<Option<String>, Problem> {
+        self.one_of(name, &[other, &Reason::ALL.map(Reason::name)].concat())
+    }
+
+    pub fn flag(&self, name: &str) -> Result<bool, Problem> {
+        Ok(self.one_of(name, &["true", "false"])?.is_some_and(|word| word == "true"))
+    }
+
+    pub fn number(&self, name: &str, range: RangeInclusive<usize>, default: usize) -> Result<usize, Problem> {
+        let problem = || format!("must be a whole number from {} to {}", range.start(), range.end());
+        Ok(self
+            .get(name, |text| text.parse().ok().filter(|number| range.contains(number)).ok_or_else(problem))?
+            .unwrap_or(default))
+    }
+
+    pub fn limit(&self) -> Result<usize, Problem> {
+        self.number("limit", 1..=500, 50)
+    }
+
+    pub fn time(&self, name: &str) -> Result<Option<Time>, Problem> {
+        self.get(name, |text| clock::time().back_to(text))
+    }
+
+    pub fn host(&self) -> Result<Option<HostPattern>, Problem> {
+        self.get("host", HostPattern::parse)
+    }
+}
+
+/// An empty body is an empty object.
+pub async fn json<T: DeserializeOwned>(body: Incoming) -> Result<T, Problem> {
+    let read = tokio::time::timeout(BODY_TIME, Limited::new(body, MAX_BODY).collect()).await;
+    let bytes = read
+        .ok()
+        .and_then(Result::ok)
+        .ok_or_else(|| Problem::invalid("The body is cut short, or larger than 1 MiB"))?
+        .to_bytes();
+    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+    let mut parser = serde_json::Deserializer::from_slice(if bytes.is_empty() { b"{}" } else { bytes });
+    let value = serde_path_to_error::deserialize(&mut parser)
+        .map_err(|error| Problem::invalid(format!("The body is not as it should be: {error}")))?;
+    parser
+        .end()
+        .map(|()| value)
+        .map_err(|error| Problem::invalid(format!("The body is not valid JSON: {error}")))
+}

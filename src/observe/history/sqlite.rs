@@ -1,0 +1,73 @@
+//! History in a local file.
+
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rusqlite::{Connection, params, params_from_iter};
+
+use super::query::{self, EXPIRE, READ_VERSION, SCHEMA, VERSION};
+use super::record::Row;
+use super::writer::{Failure, MAX_ATTEMPTS_TEXT, newer};
+
+/// More than the embedded store leaves, so that history never crowds out jobs.
+const RESERVE: u64 = 256 << 20;
+
+pub struct Sqlite {
+    sql: Connection,
+    path: PathBuf,
+    upsert: String,
+}
+
+impl Sqlite {
+    pub fn open(path: &Path) -> Result<Self, Failure> {
+        if let Some(folder) = path.parent() {
+            std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+        }
+        let sql = Connection::open(path)?;
+        sql.busy_timeout(Duration::from_secs(2))?;
+        match sql.query_row(READ_VERSION, [], |row| row.get(0)) {
+            Ok(version) if version > VERSION => return Err(newer(version)),
+            _ => sql.execute_batch("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL")?,
+        }
+        sql.execute_batch("PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 4000; PRAGMA journal_size_limit = 33554432")?;
+        sql.execute_batch(&format!("BEGIN IMMEDIATE; {SCHEMA} COMMIT"))?;
+        let upsert = query::upsert("VALUES (?, ?, ?, ?, ?, ?, ?)", |text| {
+            format!("substr({text}, -{MAX_ATTEMPTS_TEXT})")
+        });
+        Ok(Self { sql, path: path.into(), upsert })
+    }
+
+    pub fn write(&mut self, rows: &[Row]) -> Result<(), Failure> {
+        let disk = rustix::fs::statvfs(&self.path)?;
+        if disk.f_bavail.saturating_mul(disk.f_frsize)
+            < RESERVE.min(disk.f_blocks.saturating_mul(disk.f_frsize) / 2)
+        {
+            return Err("its disk is nearly full".into());
+        }
+        let transaction = self.sql.transaction_with_behavior(rusqlite::TransactionBehavior::Immediate)?;
+        let mut upsert = transaction.prepare_cached(&self.upsert)?;
+        for Row { id, source, host, state, error, updated, attempts } in rows {
+            upsert.execute(params![id, source, host, state, error, updated, attempts])?;
+        }
+        drop(upsert);
+        Ok(transaction.commit()?)
+    }
+
+    pub fn find(&self, statement: &str, parameters: Vec<String>) -> Result<Vec<Row>, Failure> {
+        let mut statement = self.sql.prepare(statement)?;
+        let rows = statement.query_map(params_from_iter(parameters), |row| {
+            let (id, source, host, state, error, updated, attempts) = row.try_into()?;
+            Ok(Row { id, source, host, state, error, updated, attempts })
+        })?;
+        Ok(rows.collect::<Result<_, _>>()?)
+    }
+
+    pub fn expire(&self, before: i64) -> Result<u64, Failure> {
+        let count = self.sql.execute(EXPIRE, [before])?;
+        if count > 0 {
+            self.sql.pragma(None, "incremental_vacuum", 2000, |_| Ok(()))?;
+        }
+        Ok(count as u64)
+    }
+}
