@@ -9,12 +9,18 @@ mod clock;
 mod config;
 mod core;
 mod egress;
+#[cfg(test)]
+mod fuzz;
 mod ingress;
 mod letters;
 mod net;
 mod observe;
 mod store;
 mod tls;
+
+/// Much of a job's memory is taken on lapin's thread and freed on ours, which glibc is slow at.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> std::process::ExitCode {
     cli::main()

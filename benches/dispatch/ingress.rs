@@ -8,7 +8,7 @@ use serde_json::json;
 use crate::meter::{Counter, Sample, compare, job, peak_mib};
 use crate::support::broker::Broker;
 use crate::support::http::{self, Caller};
-use crate::support::mosquitto::Mosquitto;
+use crate::support::mosquitto::{MQTT_CONNECT, Mosquitto};
 use crate::support::process::Process;
 use crate::support::receiver::Scheme;
 use crate::support::rig::Rig;
@@ -90,7 +90,7 @@ fn measure(rig: &Rig, way: Way, count: usize) -> Sample {
     if way == Way::Bare {
         return std::thread::scope(|scope| {
             scope.spawn(publish);
-            speed::ceiling(rig, count)
+            speed::bare(rig, count, None)
         });
     }
     let service = rig.start();
@@ -104,17 +104,11 @@ fn measure(rig: &Rig, way: Way, count: usize) -> Sample {
 
 pub fn idle() {
     const CONNECTIONS: usize = 5000;
-    let files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
-    rustix::process::setrlimit(
-        rustix::process::Resource::Nofile,
-        rustix::process::Rlimit { current: files.maximum, ..files },
-    )
-    .unwrap();
     let rig = Rig::embedded(MQTT);
     let service = rig.start();
     let device = |_| {
         let mut stream = http::connect(rig.port);
-        stream.write_all(load::MQTT_CONNECT).and_then(|()| stream.read_exact(&mut [0; 4])).unwrap();
+        stream.write_all(MQTT_CONNECT).and_then(|()| stream.read_exact(&mut [0; 4])).unwrap();
         stream
     };
     let _devices: Vec<_> = (0..CONNECTIONS).map(device).collect();

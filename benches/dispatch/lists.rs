@@ -33,7 +33,9 @@ pub fn run(broker: &Broker) {
             (rig.start(), json!({"url": rig.receiver.url("/"), "body": "x".repeat(256), "expiration": 1}));
         load::run(load::http(rig.port, expired.to_string().as_bytes(), 100_000, 100));
         patiently("all to be dead", || Caller::to(rig.port).metric("dead_letters") == Some(100_000.0));
-        time(&rig, title, &["dead", "dead?cursor=99900", "dead?host=nowhere"]);
+        let next =
+            Caller::to(rig.port).get("/api/v1/dead?limit=500").json()["next"].as_str().unwrap().to_owned();
+        time(&rig, title, &["dead", &format!("dead?cursor={next}"), "dead?host=nowhere"]);
     }
 
     let rig = Rig::embedded(API);

@@ -1,5 +1,5 @@
 //! Publishers that are light enough to share two cores with what they measure. Each sends one
-//! envelope so many times, and returns once all are acknowledged.
+//! envelope so many times, and returns once all are acknowledged. Also the bare consumers' parts.
 
 use fe2o3_amqp::types::primitives::Binary;
 use fe2o3_amqp::{Connection, Sender, Session};
@@ -12,11 +12,12 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
 use crate::support::client;
+use crate::support::mosquitto::MQTT_CONNECT;
+use crate::support::rig::Rig;
 
 /// Unacknowledged messages at most.
 const WINDOW: usize = 1000;
 const HTTP_CONNECTIONS: usize = 250;
-pub const MQTT_CONNECT: &[u8] = b"\x10\x0c\0\x04MQTT\x04\x02\0\0\0\0";
 
 /// On the calling thread, so that the receiver has its own.
 pub fn run<T>(work: impl Future<Output = T>) -> T {
@@ -99,4 +100,31 @@ pub async fn amqp091(url: &str, queue: &str, envelope: &[u8], count: usize) {
         assert!(confirm.await.unwrap().await.unwrap().is_ack());
     });
     sends.buffer_unordered(WINDOW).collect::<()>().await;
+}
+
+/// With Harepost's prefetch count.
+pub async fn consume(rig: &Rig) -> (lapin::Connection, lapin::Channel, lapin::Consumer) {
+    let connection = client::connect(&rig.url).await;
+    let channel = connection.create_channel().await.unwrap();
+    channel.basic_qos(WINDOW as u16, Default::default()).await.unwrap();
+    let consumer =
+        channel.basic_consume(rig.name.as_str().into(), "".into(), Default::default(), Default::default());
+    let consumer = consumer.await.unwrap();
+    (connection, channel, consumer)
+}
+
+pub async fn acknowledge_hundredth(channel: &lapin::Channel, tag: u64) {
+    if tag.is_multiple_of(100) {
+        channel.basic_ack(tag, lapin::options::BasicAckOptions { multiple: true }).await.unwrap();
+    }
+}
+
+pub async fn http_sender(
+    url: &str,
+) -> hyper::client::conn::http1::SendRequest<http_body_util::Full<bytes::Bytes>> {
+    let stream = connect(url.parse::<http::Uri>().unwrap().port_u16().unwrap()).await;
+    let (sender, driver) =
+        hyper::client::conn::http1::handshake(hyper_util::rt::TokioIo::new(stream)).await.unwrap();
+    tokio::spawn(driver);
+    sender
 }

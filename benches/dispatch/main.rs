@@ -3,14 +3,17 @@
 //! Starts its own broker and receivers. `docs/performance.md` describes each scenario.
 
 use clap::{Parser, ValueEnum};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+mod faults;
 mod ingress;
+mod limits;
 mod lists;
 mod load;
 mod meter;
 mod scheduler;
 mod speed;
-#[allow(dead_code, reason = "the tests use the rest")]
+#[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/it/support/mod.rs"]
 mod support;
 
@@ -31,6 +34,12 @@ struct Options {
     /// For the tables; `ingress` takes half
     #[arg(long, default_value_t = 80_000)]
     jobs: usize,
+    /// For `faults` and `soak`
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// For each layout of `faults` (default 5), and for `soak` (20)
+    #[arg(long)]
+    minutes: Option<u64>,
     /// Passed by cargo
     #[arg(long, hide = true)]
     bench: bool,
@@ -50,10 +59,18 @@ enum Scenario {
     Backlog,
     Features,
     Lists,
+    Latency,
+    Hanging,
+    Scale,
+    Slow,
+    Faults,
+    Soak,
 }
 
 fn main() {
     let options = Options::parse();
+    let files = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
     let broker = Broker::started();
     println!(
         "RabbitMQ {}, {} cores",
@@ -73,6 +90,12 @@ fn main() {
             Scenario::Ingress => ingress::run(&broker, &options),
             Scenario::Features => speed::features(&broker, &options),
             Scenario::Lists => lists::run(&broker),
+            Scenario::Latency => limits::latency(&broker, &options),
+            Scenario::Hanging => limits::hanging(&broker, &options),
+            Scenario::Scale => limits::scale(&broker, &options),
+            Scenario::Slow => limits::slow(&broker),
+            Scenario::Faults => faults::run(&options),
+            Scenario::Soak => faults::soak(&options),
             Scenario::Idle => ingress::idle(),
             Scenario::Backlog => ingress::backlog(&options),
         }

@@ -12,38 +12,55 @@ use crate::support::client::persistent;
 use crate::support::process::Process;
 use crate::support::receiver::{Scheme, serve};
 
+const ANY_PORT: &str = "127.0.0.1:0";
+
 /// A receiver that answers 204 and keeps only the time of each request.
 pub struct Counter {
+    /// The first of `urls`.
     pub url: String,
+    pub urls: Vec<String>,
     times: Arc<Mutex<Vec<Instant>>>,
-    server: tokio::task::JoinHandle<()>,
+    servers: Vec<tokio::task::JoinHandle<()>>,
 }
 
 impl Counter {
-    pub fn on(address: &str, scheme: Scheme) -> Self {
-        let times = Arc::new(Mutex::new(Vec::new()));
-        let record = Arc::clone(&times);
-        let (address, server) = serve(
-            address,
-            scheme,
-            || {},
-            move |request| {
-                record.lock().unwrap().push(Instant::now());
-                async {
-                    let _ = request.into_body().collect().await;
-                    http::Response::builder().status(204).body(String::new()).unwrap()
-                }
-            },
-        );
-        Self {
-            url: format!("http{}://{address}/hook", if scheme == Scheme::Http { "" } else { "s" }),
-            times,
-            server,
-        }
+    pub fn start(scheme: Scheme) -> Self {
+        Self::new(&[ANY_PORT], scheme, Duration::ZERO)
     }
 
-    pub fn start(scheme: Scheme) -> Self {
-        Self::on("127.0.0.1:0", scheme)
+    pub fn on(address: &str) -> Self {
+        Self::new(&[address], Scheme::Http, Duration::ZERO)
+    }
+
+    pub fn on_ports(count: usize) -> Self {
+        Self::new(&vec![ANY_PORT; count], Scheme::Http, Duration::ZERO)
+    }
+
+    pub fn answering_after(delay: Duration) -> Self {
+        Self::new(&[ANY_PORT], Scheme::Http, delay)
+    }
+
+    fn new(addresses: &[&str], scheme: Scheme, delay: Duration) -> Self {
+        let times = Arc::new(Mutex::new(Vec::new()));
+        let record = Arc::clone(&times);
+        let answer = move |request: http::Request<hyper::body::Incoming>| {
+            record.lock().unwrap().push(Instant::now());
+            async move {
+                let _ = request.into_body().collect().await;
+                if !delay.is_zero() {
+                    tokio::time::sleep(delay).await;
+                }
+                http::Response::builder().status(204).body(String::new()).unwrap()
+            }
+        };
+        let (urls, servers): (Vec<_>, _) = addresses
+            .iter()
+            .map(|address| serve(address, scheme, || {}, answer.clone()))
+            .map(|(address, server)| {
+                (format!("http{}://{address}/hook", if scheme == Scheme::Http { "" } else { "s" }), server)
+            })
+            .unzip();
+        Self { url: urls[0].clone(), urls, times, servers }
     }
 
     pub fn wait_for(&self, count: usize) -> Vec<Instant> {
@@ -54,7 +71,7 @@ impl Counter {
 
 impl Drop for Counter {
     fn drop(&mut self) {
-        self.server.abort();
+        self.servers.iter().for_each(|server| server.abort());
     }
 }
 
@@ -87,9 +104,7 @@ pub fn cpu_time(stat_path: &str) -> Duration {
 }
 
 pub fn peak_mib(process: &Process) -> f64 {
-    let status = std::fs::read_to_string(process.proc_path("status")).unwrap();
-    let kib = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    kib.trim().trim_end_matches(" kB").parse::<f64>().unwrap() / 1024.0
+    process.mib("VmHWM")
 }
 
 pub fn quantile(values: impl IntoIterator<Item = f64>, share: f64) -> f64 {
@@ -100,7 +115,7 @@ pub fn quantile(values: impl IntoIterator<Item = f64>, share: f64) -> f64 {
 
 pub struct Sample {
     pub per_second: f64,
-    pub cpu_per_job: Duration,
+    pub cpu_per_job: Option<Duration>,
     pub peak_mib: Option<f64>,
 }
 
@@ -108,7 +123,7 @@ impl Sample {
     pub fn of(process: &Process, jobs: usize, took: Duration) -> Self {
         Self {
             per_second: jobs as f64 / took.as_secs_f64(),
-            cpu_per_job: cpu_time(&process.proc_path("stat")) / jobs as u32,
+            cpu_per_job: Some(cpu_time(&process.proc_path("stat")) / jobs as u32),
             peak_mib: Some(peak_mib(process)),
         }
     }
@@ -145,14 +160,16 @@ pub fn compare<T: Copy>(
         let median = |value: &dyn Fn(&Sample, &Sample) -> f64| {
             quantile(rounds.iter().map(|round| value(&round[row], &round[0])), 0.5)
         };
-        let peak = rounds[0][row]
-            .peak_mib
-            .map_or("-".into(), |_| format!("{:.1}", median(&|sample, _| sample.peak_mib.unwrap())));
+        let shown = |figure: fn(&Sample) -> Option<f64>| {
+            figure(&rounds[0][row])
+                .map_or("-".into(), |_| format!("{:.1}", median(&|sample, _| figure(sample).unwrap())))
+        };
+        let (cpu, peak) =
+            (shown(|sample| Some(sample.cpu_per_job?.as_secs_f64() * 1e6)), shown(|sample| sample.peak_mib));
         println!(
-            "{name:26}{:>10.0}{:>16.2}{:>16.1}{peak:>10}",
+            "{name:26}{:>10.0}{:>16.2}{cpu:>16}{peak:>10}",
             median(&|sample, _| sample.per_second),
             median(&|sample, first| sample.per_second / first.per_second),
-            median(&|sample, _| sample.cpu_per_job.as_secs_f64() * 1e6),
         );
     }
 }

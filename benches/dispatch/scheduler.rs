@@ -144,7 +144,7 @@ pub fn churn(broker: &Broker) {
             probes += 1;
         }
         let per_job = (publishes() - before - probes) as f64 / JOBS as f64;
-        let (counter, back) = (Counter::on(&address, Scheme::Http), Instant::now());
+        let (counter, back) = (Counter::on(&address), Instant::now());
         let delay = |seen: &crate::support::receiver::Seen| {
             (seen.at - seen.header("webhook-id").unwrap().parse::<i64>().unwrap()) as f64
         };

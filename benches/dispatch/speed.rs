@@ -1,19 +1,19 @@
 //! Draining a full queue, beside a consumer that only acknowledges.
 
+use std::cell::RefCell;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
-use lapin::options::BasicAckOptions;
+use http_body_util::Full;
 
-use crate::Options;
 use crate::meter::{Counter, Sample, compare, cpu_time, jobs};
 use crate::support::broker::Broker;
-use crate::support::client;
 use crate::support::http::Caller;
 use crate::support::process::Process;
 use crate::support::receiver::Scheme;
 use crate::support::rig::Rig;
+use crate::{Options, load};
 
 const CLASSIC: &str = "Type = classic\n[Http]\nCaFile = ca.pem";
 const QUORUM: &str = "Type = quorum\n[Http]\nCaFile = ca.pem";
@@ -29,6 +29,7 @@ const WORKER: &str = "WaitDelay = 30\nPrefetchCount = 100\n[Connection]\nRetryDe
 #[derive(Clone, Copy)]
 enum Consumer<'a> {
     Ceiling,
+    Prototype,
     Harepost(Scheme),
     Peer(&'a str, Scheme),
 }
@@ -36,6 +37,7 @@ enum Consumer<'a> {
 pub fn run(broker: &Broker, options: &Options) {
     let mut columns = vec![
         ("ceiling", CLASSIC, Consumer::Ceiling),
+        ("bare lapin and hyper", CLASSIC, Consumer::Prototype),
         ("HTTP", CLASSIC, Consumer::Harepost(Scheme::Http)),
         ("HTTPS", CLASSIC, Consumer::Harepost(Scheme::Https)),
         ("HTTPS, h2", CLASSIC, Consumer::Harepost(Scheme::Http2)),
@@ -87,7 +89,7 @@ fn measure(broker: &Broker, config: &str, consumer: Consumer, count: usize) -> S
     // A peer can be a hundred times slower over HTTPS.
     let count = if matches!(consumer, Consumer::Peer(..)) { count / 8 } else { count };
     let (scheme, command) = match consumer {
-        Consumer::Ceiling => (Scheme::Http, None),
+        Consumer::Ceiling | Consumer::Prototype => (Scheme::Http, None),
         Consumer::Harepost(scheme) => (scheme, Some(rig.command())),
         Consumer::Peer(peer, scheme) => {
             let mut shell = Command::new("sh");
@@ -104,7 +106,7 @@ fn measure(broker: &Broker, config: &str, consumer: Consumer, count: usize) -> S
     // Lets the broker finish writing.
     std::thread::sleep(Duration::from_secs(1));
     let sample = match command {
-        None => ceiling(&rig, count),
+        None => bare(&rig, count, matches!(consumer, Consumer::Prototype).then_some(&counter.url)),
         Some(mut command) => {
             let process = Process::spawn(command.arg("conf"));
             let times = counter.wait_for(count);
@@ -115,31 +117,43 @@ fn measure(broker: &Broker, config: &str, consumer: Consumer, count: usize) -> S
     sample
 }
 
-/// lapin on one thread, with Harepost's prefetch count, acknowledging a hundred at a time.
-pub fn ceiling(rig: &Rig, count: usize) -> Sample {
+/// lapin on one thread, acknowledging a hundred at a time. With a URL it also posts each message
+/// there as it is, over 64 hyper connections, and neither parses nor logs nor retries.
+pub fn bare(rig: &Rig, count: usize, url: Option<&str>) -> Sample {
     let cpu_before = cpu_time("/proc/self/stat");
     let consume = async {
-        let connection = client::connect(&rig.url).await;
-        let channel = connection.create_channel().await?;
-        channel.basic_qos(1000, Default::default()).await?;
-        let mut deliveries = channel
-            .basic_consume(rig.name.as_str().into(), "".into(), Default::default(), Default::default())
-            .await?;
-        let mut first = None;
-        for number in 1..=count {
-            let delivery = deliveries.next().await.unwrap()?;
-            first.get_or_insert_with(Instant::now);
-            if number % 100 == 0 {
-                channel.basic_ack(delivery.delivery_tag, BasicAckOptions { multiple: true }).await?;
-            }
+        let (connection, channel, mut deliveries) = load::consume(rig).await;
+        let (mut first, mut senders) = (None, Vec::new());
+        for _ in 0..url.map_or(0, |_| 64) {
+            senders.push(load::http_sender(url.unwrap()).await);
         }
+        let senders = RefCell::new(senders);
+        let posts = deliveries.by_ref().take(count).map(|delivery| {
+            let (delivery, sender) = (delivery.unwrap(), senders.borrow_mut().pop());
+            first.get_or_insert_with(Instant::now);
+            let senders = &senders;
+            async move {
+                if let Some(mut sender) = sender {
+                    let request = http::Request::post("/hook")
+                        .header("host", "localhost")
+                        .body(Full::from(delivery.data));
+                    sender.ready().await.unwrap();
+                    assert_eq!(sender.send_request(request.unwrap()).await.unwrap().status(), 204);
+                    senders.borrow_mut().push(sender);
+                }
+            }
+        });
+        let mut posts = posts.buffer_unordered(if url.is_some() { 64 } else { 1 });
+        for done in 1..=count as u64 {
+            posts.next().await.unwrap();
+            load::acknowledge_hundredth(&channel, done).await;
+        }
+        drop(posts);
         let took = first.unwrap().elapsed();
         connection.close(200, "OK".into()).await.map(|()| took)
     };
-    let took = crate::load::run(consume).unwrap();
-    Sample {
-        per_second: count as f64 / took.as_secs_f64(),
-        cpu_per_job: (cpu_time("/proc/self/stat") - cpu_before) / count as u32,
-        peak_mib: None,
-    }
+    let took = load::run(consume).unwrap();
+    // With a URL the process's time would include the receiver's.
+    let cpu_per_job = url.is_none().then(|| (cpu_time("/proc/self/stat") - cpu_before) / count as u32);
+    Sample { per_second: count as f64 / took.as_secs_f64(), cpu_per_job, peak_mib: None }
 }

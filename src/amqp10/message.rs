@@ -188,8 +188,6 @@ fn json(value: &Amqp) -> Json {
 
 #[cfg(test)]
 mod tests {
-    use proptest::prelude::*;
-
     use super::*;
 
     /// A header with a ttl of 5 s, properties with the id 7, `max_attempts` = 3, and two data sections.
@@ -204,19 +202,5 @@ mod tests {
         assert_eq!((&message.payload[..], message.protocol_id.as_deref()), (&b"abc"[..], Some("7")));
         assert_eq!(message.fields, [(Field::MaxAttempts, Value::Integer(3))]);
         assert_eq!(message.expires, Some(Time(6000)));
-    }
-
-    proptest! {
-        #![proptest_config(crate::seeded(20_000))]
-
-        #[test]
-        fn damage_gives_an_error_or_a_small_message(edits in prop::collection::vec((0..SAMPLE.len(), any::<u8>()), 1..4)) {
-            let mut bytes = SAMPLE.to_vec();
-            edits.into_iter().for_each(|(at, byte)| bytes[at] = byte);
-            match read(&bytes, None) {
-                Ok(decoded) => prop_assert!(decoded.message.payload.len() < 2000),
-                Err(error) => prop_assert!(error.starts_with("The ")),
-            }
-        }
     }
 }

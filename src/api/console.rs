@@ -13,6 +13,7 @@ use crate::core::store::Unavailable;
 use crate::ingress::envelope;
 use crate::ingress::gate::Gate;
 use crate::ingress::hub::Hub;
+use crate::letters::Walks;
 use crate::observe::Watchers;
 use crate::observe::trace::exchange::Publishing;
 use crate::store::{Census, Door};
@@ -26,7 +27,7 @@ pub struct Console {
     pub(super) is_tracing: Cell<bool>,
     pub(super) publishing: RefCell<Option<Publishing>>,
     /// Two who read RabbitMQ's dead letters at once would each see only a part.
-    pub(super) dead_letters: std::sync::Arc<Mutex<()>>,
+    pub(super) dead_letters: std::sync::Arc<Mutex<Walks>>,
 }
 
 pub struct View {

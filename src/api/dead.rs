@@ -7,13 +7,13 @@ use super::Console;
 use super::input::Parameters;
 use super::reply::Problem;
 use crate::ingress::envelope;
-use crate::letters::{Choice, Shown};
+use crate::letters::{Choice, Cursor, Shown, Walks};
 use crate::store::{self, DeadLetters, Store};
 
 /// A page in full ends early once it has this much.
 const MAX_PAGE_BYTES: usize = 16 << 20;
 
-#[derive(Default, Serialize, JsonSchema)]
+#[derive(Serialize, JsonSchema)]
 #[schemars(rename = "DeadLetters")]
 pub struct Page {
     items: Vec<Shown>,
@@ -53,27 +53,29 @@ fn choice(query: &Parameters) -> Result<Choice, Problem> {
 
 pub async fn list(console: &Console, query: &Parameters) -> Result<Page, Problem> {
     let (choice, limit, in_full) = (choice(query)?, query.limit()?, query.flag("full")?);
-    let after = query
-        .get("cursor", |text| text.parse().map_err(|_| "must be `next` from the page before"))?
-        .unwrap_or(0);
-    with_letters(console, async move |letters, settings| {
-        letters.skip_to(after);
-        let (mut page, mut last, mut bytes) = (Page::default(), after, 0);
+    let cursor = query.get("cursor", str::parse::<Cursor>)?;
+    let page = with_letters(console, async move |letters, settings, walks| {
+        let Some(mut walk) = walks.resume(cursor) else { return Ok(None) };
+        letters.skip_to(walk.last_given().unwrap_or(0));
+        let (mut items, mut bytes) = (Vec::new(), 0);
         while let mut read = letters.next_page().await?
             && !read.is_empty()
         {
-            read.retain(|letter| letter.key > after);
+            read.retain(|letter| walk.is_new(letter.mark));
             for view in choice.among(read, settings) {
-                if page.items.len() == limit || (in_full && bytes > MAX_PAGE_BYTES) {
-                    return Ok(Page { next: Some(last.to_string()), ..page });
+                if items.len() == limit || (in_full && bytes > MAX_PAGE_BYTES) {
+                    return Ok(Some(Page { items, next: Some(walks.suspend(walk).to_string()) }));
                 }
-                page.items.push(view.shown(in_full));
-                (last, bytes) = (view.letter.key, bytes + view.letter.message.payload.len());
+                items.push(view.shown(in_full));
+                walk.give(view.letter.mark);
+                bytes += view.letter.message.payload.len();
             }
         }
-        Ok(page)
+        Ok(Some(Page { items, next: None }))
+    });
+    page.await?.ok_or_else(|| {
+        Problem::invalid("Parameter 'cursor' is too old, or from another copy. Start again without it")
     })
-    .await
 }
 
 pub async fn remove(
@@ -93,7 +95,7 @@ pub async fn remove(
             "Choose dead letters either by 'ids', 'host', 'reason' and 'since', or with 'all': true",
         ));
     }
-    with_letters(console, async move |letters, settings| {
+    with_letters(console, async move |letters, settings, _| {
         let mut count = 0;
         while let read = letters.next_page().await?
             && !read.is_empty()
@@ -114,18 +116,19 @@ pub async fn remove(
 /// The work goes on to its end even if the caller leaves.
 async fn with_letters<T: Send + 'static>(
     console: &Console,
-    work: impl AsyncFnOnce(&mut DeadLetters, &envelope::Settings) -> Result<T, store::Error> + Send + 'static,
+    work: impl AsyncFnOnce(&mut DeadLetters, &envelope::Settings, &mut Walks) -> Result<T, store::Error>
+    + Send
+    + 'static,
 ) -> Result<T, Problem> {
-    let turn = std::sync::Arc::clone(&console.dead_letters).lock_owned().await;
+    let mut walks = std::sync::Arc::clone(&console.dead_letters).lock_owned().await;
     let (store, envelope) = (console.view().census.settings.clone(), console.view().envelope.clone());
     let run = move || {
-        let _turn = turn;
         let runtime =
             tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default());
         let done = runtime.map_err(|error| error.to_string())?.block_on(async {
             let store = Store::new(store);
             let mut letters = store.dead_letters().await?;
-            let done = work(&mut letters, &envelope).await;
+            let done = work(&mut letters, &envelope, &mut walks).await;
             letters.close().await.and(done)
         });
         done.map_err(|error| error.to_string())

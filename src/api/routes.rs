@@ -112,7 +112,7 @@ pub const ROUTES: [Route; 25] = [
             ("state", "An outcome, `waiting` or `sending`"), SINCE, ("until", SINCE.1), LIMIT, CURSOR,
         ]),
     route::<JobRecord>(Op::GetJob, "GET", "/api/v1/jobs/{id}", "A job's state and attempts"),
-    route::<dead::Page>(Op::ListDead, "GET", "/api/v1/dead", "Dead letters, oldest first")
+    route::<dead::Page>(Op::ListDead, "GET", "/api/v1/dead", "Dead letters")
         .with_query(&[ID, HOST, REASON, SINCE, ("all", "Has no effect"), ("full", "`true` adds each request"), LIMIT, CURSOR]),
     route::<dead::Done>(Op::ReplayDead, "POST", "/api/v1/dead/replay", "Send dead letters again")
         .with_query(&[ID, HOST, REASON, SINCE, ("all", "`true` for every one")]).with_body::<dead::Wanted>(),

@@ -186,11 +186,12 @@ impl Dispatcher {
                     }
                     self.shared.observer.observe(Event::Began { job: &attempt.held.job });
                     let egress = Rc::clone(&self.egress);
-                    self.attempts.spawn_local(async move {
+                    // Boxed first, since spawning copies its 2 KB several times.
+                    self.attempts.spawn_local(Box::pin(async move {
                         let began = Instant::now();
                         let answer = egress.send(&attempt.held.job, &attempt.destination).await;
                         (attempt, answer, began.elapsed())
-                    });
+                    }));
                 }
             }
         }

@@ -8,7 +8,9 @@ pub struct Escaped<'a>(pub &'a str);
 impl fmt::Display for Escaped<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let unsafe_char = |c: char| c.is_control() || matches!(c, '\u{2028}' | '\u{2029}');
-        if !self.0.contains(unsafe_char) {
+        // Without a branch for each byte, since every job line passes here.
+        let is_plain = self.0.bytes().fold(true, |plain, byte| plain & (b' '..=b'~').contains(&byte));
+        if is_plain {
             return f.write_str(self.0);
         }
         self.0.chars().try_for_each(|c| {

@@ -1,5 +1,6 @@
 //! A job's URL. The path and query stay as written, because signed URLs depend on it.
 
+use std::cell::RefCell;
 use std::fmt;
 use std::rc::Rc;
 
@@ -51,10 +52,8 @@ impl Url {
         }
         let (authority, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
         let (user, address) = authority.rsplit_once('@').unwrap_or(("", authority));
-        let (host, port) = split_port(address)?;
-        let port = port.unwrap_or(if tls { 443 } else { 80 });
         Ok(Self {
-            origin: Rc::new(Origin { tls, host: parse_host(host)?, port }),
+            origin: Origin::parse(tls, address)?,
             path: wire_path(path)?,
             basic_auth: basic_auth(user),
         })
@@ -82,6 +81,26 @@ impl Url {
 }
 
 impl Origin {
+    /// Jobs come in runs for one host, and reading a host is costly, so the last is remembered.
+    fn parse(tls: bool, address: &str) -> Result<Rc<Self>, BadUrl> {
+        thread_local!(static LAST: RefCell<Option<(String, Rc<Origin>)>> = const { RefCell::new(None) });
+        LAST.with_borrow_mut(|last| {
+            if let Some((_, origin)) =
+                last.as_ref().filter(|(text, origin)| text == address && origin.tls == tls)
+            {
+                return Ok(Rc::clone(origin));
+            }
+            let (host, port) = split_port(address)?;
+            let origin = Rc::new(Self {
+                tls,
+                host: parse_host(host)?,
+                port: port.unwrap_or(if tls { 443 } else { 80 }),
+            });
+            *last = Some((address.to_owned(), Rc::clone(&origin)));
+            Ok(origin)
+        })
+    }
+
     pub fn scheme(&self) -> &'static str {
         if self.tls { "https" } else { "http" }
     }

@@ -20,7 +20,7 @@ pub fn request(
     connection: &Connection,
 ) -> Result<Outgoing, http::Error> {
     let Request { method, url, body, .. } = request;
-    let mut headers = HeaderMap::with_capacity(request.headers.len() + 8);
+    let mut headers = HeaderMap::with_capacity(request.headers.len() + 4);
     if !matches!(connection.form, Form::Http2) {
         headers.insert(HOST, connection.authority.clone());
     }

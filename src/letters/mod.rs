@@ -6,8 +6,10 @@ use crate::ingress::envelope;
 use crate::store::Letter;
 
 mod view;
+mod walks;
 
 pub use view::{Shown, View};
+pub use walks::{Cursor, Walks};
 
 /// All that is given must hold.
 #[derive(Clone, Default, PartialEq)]

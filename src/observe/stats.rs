@@ -1,9 +1,11 @@
 //! Running figures, for the metrics, the status and the dashboard's charts.
 
 use std::cell::{Ref, RefCell};
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::time::Duration;
+
+use foldhash::HashMap;
 
 use crate::clock;
 use crate::core::answer::{Answer, Verdict};

@@ -50,8 +50,10 @@ pub type Control = watch::Receiver<Settings>;
 pub struct Letter {
     pub message: Message,
     pub epitaph: Epitaph,
-    /// What its store knows it by. Each is greater than the one before.
+    /// What its store knows it by in this reading.
     pub key: u64,
+    /// The same in every reading.
+    pub mark: u64,
 }
 
 /// The dead letters that were there at the start, so that a job which dies again is not met again.
@@ -129,14 +131,14 @@ impl DeadLetters<'_> {
         }
     }
 
-    /// Lets the store leave out those up to a key, if it can.
-    pub fn skip_to(&mut self, key: u64) {
+    /// Lets the store leave out those up to a mark, if it keeps them in order.
+    pub fn skip_to(&mut self, mark: u64) {
         if let Self::Embedded(letters) = self {
-            letters.skip_to(key);
+            letters.skip_to(mark);
         }
     }
 
-    /// The next few, oldest first. Empty at the end.
+    /// The next few. Empty at the end.
     pub async fn next_page(&mut self) -> Result<Vec<Letter>, Error> {
         match self {
             Self::Rabbit(letters) => Ok(letters.next_page().await?),

@@ -141,3 +141,13 @@ fn migrate_moves_everything_and_can_be_interrupted() {
     assert!(to.receiver.seen().iter().all(|seen| seen.at >= due));
     assert_eq!(to.story("tried")[0], "Parsed successfully, Retry Count = 1");
 }
+
+#[test]
+fn a_backlog_does_not_wait_for_a_clock_that_was_set_back() {
+    let rig = Rig::embedded("");
+    rig.ok(&format!("send --config conf --id 0 --url {}", rig.receiver.url("/")));
+    let from_tomorrow = "UPDATE jobs SET ready = ready + 86400000";
+    rusqlite::Connection::open(rig.path("data/jobs.db")).unwrap().execute_batch(from_tomorrow).unwrap();
+    let _service = rig.start();
+    rig.receiver.wait_for_each(1);
+}

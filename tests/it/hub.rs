@@ -5,9 +5,10 @@ use std::io::Write;
 use serde_json::json;
 
 use crate::http_api::API;
-use crate::mqtt_listener::{CONNECT, LISTENER};
+use crate::mqtt_listener::LISTENER;
 use crate::support::free_port;
 use crate::support::http::{Answer, Caller, connect};
+use crate::support::mosquitto::MQTT_CONNECT;
 use crate::support::receiver::{Receiver, status};
 use crate::support::rig::Rig;
 
@@ -99,8 +100,12 @@ fn a_source_can_bring_events() {
     let message = |event: &str| [&[0x30, 3 + event.len() as u8, 0, 1, b't'], event.as_bytes()].concat();
     device
         .write_all(
-            &[CONNECT, &message(r#"{"message_type":"order_created"}"#), &message(r#"{"message_type":"x"}"#)]
-                .concat(),
+            &[
+                MQTT_CONNECT,
+                &message(r#"{"message_type":"order_created"}"#),
+                &message(r#"{"message_type":"x"}"#),
+            ]
+            .concat(),
         )
         .unwrap();
     assert_eq!(audit.wait_for(1)[0].body, rig.receiver.wait_for(1)[0].body);

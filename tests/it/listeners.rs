@@ -4,8 +4,8 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 
 use crate::http_api::API;
-use crate::mqtt_listener::CONNECT;
 use crate::support::http::{Caller, connect};
+use crate::support::mosquitto::MQTT_CONNECT;
 use crate::support::process::Signal;
 use crate::support::rig::Rig;
 use crate::support::{free_port, until};
@@ -14,7 +14,7 @@ use crate::{amqp10_listener, mqtt_listener};
 /// A connection whose login was accepted, if any.
 fn device(port: u16) -> Option<TcpStream> {
     let (mut stream, mut answer) = (connect(port), [0; 4]);
-    stream.write_all(CONNECT).and_then(|()| stream.read_exact(&mut answer)).ok()?;
+    stream.write_all(MQTT_CONNECT).and_then(|()| stream.read_exact(&mut answer)).ok()?;
     (answer == *b"\x20\x02\0\0").then_some(stream)
 }
 
@@ -37,7 +37,7 @@ fn garbage_and_silence_end_only_their_own_connections() {
     let mut random = fastrand::Rng::with_seed(8670);
     let starts: [&[u8]; 7] = [
         b"",
-        CONNECT,
+        MQTT_CONNECT,
         b"\x10\xff\xff\xff\x7f",
         b"AMQP\0\x01\0\0\0\0\0\x30\x02\0\0\0\0\x53",
         b"AMQP\x03\x01\0\0\0\0\0\x30\x02\x01\0\0\0\x53",

@@ -11,7 +11,6 @@ use crate::support::rig::Rig;
 use crate::support::{free_port, http, until};
 
 pub const LISTENER: &str = "[Source \"devices\"]\nProtocol = mqtt\nListen = 127.0.0.1:{port}";
-pub const CONNECT: &[u8] = b"\x10\x0c\0\x04MQTT\x04\x02\0\0\0\0";
 const ALARMS: &str =
     "[Route \"alarms\"]\nSource = devices\nMatch = devices/+/alarm/#\nUrl = {receiver}/d/{2}?t={topic}";
 

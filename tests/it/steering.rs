@@ -6,8 +6,9 @@ use std::net::{TcpListener, TcpStream};
 use serde_json::json;
 
 use crate::http_api::API;
-use crate::mqtt_listener::{CONNECT, LISTENER};
+use crate::mqtt_listener::LISTENER;
 use crate::support::http::{Caller, connect};
+use crate::support::mosquitto::MQTT_CONNECT;
 use crate::support::process::Signal;
 use crate::support::rig::Rig;
 use crate::support::{free_port, until};
@@ -18,7 +19,7 @@ fn a_source_is_added_changed_and_removed_and_outlasts_reloads_and_restarts() {
     let publish = |port, id: usize| {
         let (job, mut device) = (rig.job_with_id(id).to_string(), connect(port));
         device
-            .write_all(&[CONNECT, &[0x30, 3 + job.len() as u8, 0, 1, b't'], job.as_bytes()].concat())
+            .write_all(&[MQTT_CONNECT, &[0x30, 3 + job.len() as u8, 0, 1, b't'], job.as_bytes()].concat())
             .unwrap();
         rig.receiver.wait_for_ids(&[id]);
     };

@@ -1,7 +1,9 @@
 //! All lanes, served in turn, and the two things that they share: request slots and the window.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::rc::Rc;
+
+use foldhash::HashMap;
 
 use super::{Attempt, Held, Settings};
 use crate::core::destination::Destinations;
@@ -44,7 +46,7 @@ pub struct Lanes {
 impl Lanes {
     pub fn new() -> Self {
         Self {
-            lanes: HashMap::new(),
+            lanes: HashMap::default(),
             ring: VecDeque::new(),
             reviews: Wheel::new(),
             in_flight: 0,

@@ -27,7 +27,7 @@ pub const RESERVED: [&str; 11] = [
 ];
 
 pub fn read(written: &RawValue) -> Result<HeaderMap, Cause> {
-    let mut headers = HeaderMap::new();
+    let mut headers = HeaderMap::with_capacity(2);
     let mut problem = None;
     let mut read_object = |object: &RawValue| {
         let walked = json::for_each_entry(object.get(), |name, value| {

@@ -104,6 +104,9 @@ impl Visitor<'_> for Unescaped {
 
     fn visit_bytes<E>(self, bytes: &[u8]) -> Result<String, E> {
         const SURROGATE_LEAD: u8 = 0xed;
+        if let Ok(text) = str::from_utf8(bytes) {
+            return Ok(text.to_owned());
+        }
         let mut text = String::with_capacity(bytes.len());
         for chunk in bytes.utf8_chunks() {
             text.push_str(chunk.valid());

@@ -173,14 +173,4 @@ proptest! {
         let envelope = json!({"url": "http://h", "body_base64": base64::prelude::BASE64_STANDARD.encode(&bytes)});
         prop_assert_eq!(try_read(&message(envelope.to_string())).unwrap().request.body, bytes);
     }
-
-    #[test]
-    fn a_damaged_envelope_is_refused_or_safe_to_send(edits in prop::collection::vec((0..190usize, any::<u8>()), 1..4)) {
-        let mut payload = br#"{"url": "http://u:p@h:80/a?b#c", "method": "get", "headers": [{"A": "b\u0041"}], "body": [1], "message_id": "m", "expiration": 1900000000, "deliver_after": "1m 5s", "max_attempts": 30000}       "#.to_vec();
-        edits.into_iter().for_each(|(at, byte)| payload[at] = byte);
-        if let Ok(job) = try_read(&message(&payload)) {
-            prop_assert!(job.request.url.path.as_str().bytes().all(|byte| byte.is_ascii_graphic()));
-            prop_assert!(job.terms.deliver_after <= Some(crate::core::time::MAX_DELAY));
-        }
-    }
 }

@@ -110,7 +110,12 @@ impl DeadLetters {
         self.unread = self.unread.saturating_sub(page.len() as u64);
         Ok(page
             .into_iter()
-            .map(|found| Letter { message: found.message, epitaph: found.state, key: found.key as u64 })
+            .map(|found| Letter {
+                message: found.message,
+                epitaph: found.state,
+                key: found.key as u64,
+                mark: found.key as u64,
+            })
             .collect())
     }
 

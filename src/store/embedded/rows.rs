@@ -103,6 +103,22 @@ pub fn ready(sql: &Connection, by: Time, held: &HashSet<i64>, count: usize) -> R
     free.map(|key| one.query_row([key?], job)).collect()
 }
 
+/// When the newest job came, if it has not waited since.
+pub fn last_admitted(sql: &Connection) -> Result<Time> {
+    let newest =
+        "SELECT ifnull(max(ready), 0) FROM jobs WHERE key = (SELECT max(key) FROM jobs) AND due IS NULL";
+    sql.query_row(newest, [], |row| row.get(0).map(Time))
+}
+
+/// Makes ready now what was ready at a later time, unless the job has a time of its own.
+pub fn pull_back(sql: &Connection, from: Time, now: Time) -> Result<()> {
+    sql.execute(
+        "UPDATE jobs SET ready = ?1 WHERE ready > ?1 AND ready <= ?2 AND due IS NULL",
+        [now.0, from.0],
+    )
+    .map(drop)
+}
+
 pub fn job(row: &Row) -> Result<Found<Progress>> {
     let time = |column| row.get::<_, Option<i64>>(column).map(|millis| millis.map(Time));
     found(

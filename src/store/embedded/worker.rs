@@ -11,7 +11,7 @@ use super::{Db, Error, Lock, Problem, Settings};
 use crate::clock;
 use crate::core::job::Progress;
 use crate::core::store::{Entry, Fate, Unavailable};
-use crate::core::time::ticks;
+use crate::core::time::{Time, ticks};
 use crate::store::door::Answer;
 
 /// How often it looks for jobs that have come due, or that a command has added.
@@ -40,6 +40,8 @@ pub struct Worker {
     /// Handed out, or settled but not yet written.
     held: HashSet<i64>,
     unwritten: Vec<(i64, Fate)>,
+    /// The time of the last look or write.
+    latest: Time,
     /// Set from a logged error until all is well again.
     in_trouble: bool,
 }
@@ -48,7 +50,16 @@ impl Worker {
     pub fn new(settings: Settings) -> Result<Self, Error> {
         let lock = Lock::take(&settings.path)?;
         let db = Db::open(&settings.path)?;
-        Ok(Self { db, _lock: lock, settings, held: HashSet::new(), unwritten: Vec::new(), in_trouble: false })
+        let latest = rows::last_admitted(&db.sql).map_err(|error| db.error(error))?;
+        Ok(Self {
+            db,
+            _lock: lock,
+            settings,
+            held: HashSet::new(),
+            unwritten: Vec::new(),
+            latest,
+            in_trouble: false,
+        })
     }
 
     /// Until nobody can give orders any more. `reports` ends once the store is closed.
@@ -83,8 +94,13 @@ impl Worker {
     }
 
     fn hand_out(&mut self, reports: &UnboundedSender<Report>) {
-        let room = self.settings.window.saturating_sub(self.held.len());
-        match rows::ready(&self.db.sql, clock::time() + LEAD, &self.held, room) {
+        let (room, now) = (self.settings.window.saturating_sub(self.held.len()), clock::time());
+        // Jobs that were ready must not wait for a clock that was set back to catch up.
+        if now < self.latest && self.db.commit(false, |sql| rows::pull_back(sql, self.latest, now)).is_err() {
+            tracing::debug!("The clock was set back, and the store could not follow it");
+        }
+        self.latest = now;
+        match rows::ready(&self.db.sql, now + LEAD, &self.held, room) {
             Ok(jobs) if jobs.is_empty() => {}
             Ok(jobs) => {
                 self.held.extend(jobs.iter().map(|job| job.key));
@@ -115,6 +131,7 @@ impl Worker {
     /// Only new jobs wait for the disk: a settlement that a power cut undoes is a repeat, not a loss.
     fn commit(&mut self, entries: &[Entry]) -> Result<(), Error> {
         let now = clock::time();
+        self.latest = self.latest.max(now);
         self.db.commit(!entries.is_empty(), |sql| {
             self.unwritten.iter().try_for_each(|(key, fate)| rows::settle(sql, *key, fate, now))?;
             entries.iter().try_for_each(|entry| rows::insert(sql, entry, now))

@@ -4,6 +4,7 @@
 //! broker puts back whatever was not removed, however the reader ends.
 
 use std::collections::HashMap;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -30,6 +31,8 @@ pub struct DeadLetters<'a> {
     /// The last page as it was stored, by delivery tag.
     originals: HashMap<u64, (Bytes, BasicProperties)>,
     unread: u32,
+    /// How many the queue is expected to hold afterwards.
+    left: u32,
     removed_any: bool,
 }
 
@@ -47,6 +50,7 @@ impl RabbitStore {
             publisher: None,
             originals,
             unread,
+            left: unread,
             removed_any: false,
         })
     }
@@ -73,7 +77,7 @@ impl DeadLetters<'_> {
                 Ok(Some(delivery)) => page.push(self.letter(delivery.doing(SUBJECT)?)),
                 Ok(None) => return Err(Error::passing(SUBJECT, "the queue was deleted")),
                 // Some have expired, or another reader holds them.
-                Err(_) if self.is_drained().await? => break,
+                Err(_) if self.count().await? == 0 => break,
                 Err(_) => {}
             }
         }
@@ -87,7 +91,7 @@ impl DeadLetters<'_> {
     }
 
     pub async fn remove(&mut self, letters: &[Letter]) -> Result<(), Error> {
-        self.removed_any = true;
+        (self.removed_any, self.left) = (true, self.left.saturating_sub(letters.len() as u32));
         let acks = letters.iter().map(|letter| self.channel.basic_ack(letter.key, Default::default()));
         try_join_all(acks).await.doing("Could not remove the dead letters").map(drop)
     }
@@ -123,11 +127,18 @@ impl DeadLetters<'_> {
 
     /// Puts back what was read and not removed.
     pub async fn close(self) -> Result<(), Error> {
-        if self.removed_any {
-            amqp::close_channel(&self.channel, &Queue::Dead.name(&self.store.settings))
-                .await
-                .doing(SUBJECT)?;
-        }
+        let closed = match self.removed_any {
+            true => amqp::close_channel(&self.channel, &Queue::Dead.name(&self.store.settings)).await,
+            false => self.channel.close(200, "OK".into()).await,
+        };
+        closed.doing(SUBJECT)?;
+        // The broker takes a moment over that, in which the next reader would miss them.
+        let back = async {
+            while self.count().await.is_ok_and(|count| count < self.left) {
+                tokio::time::sleep(Duration::from_millis(5)).await;
+            }
+        };
+        let _ = tokio::time::timeout(2 * QUIET, back).await;
         if let Some(publisher) = self.publisher {
             publisher.close().await;
         }
@@ -139,12 +150,17 @@ impl DeadLetters<'_> {
         let payload = Bytes::from(data);
         let (message, _) = format::message(payload.clone(), &properties);
         let epitaph = format::read_epitaph(&properties);
+        let mark = BuildHasherDefault::<DefaultHasher>::default().hash_one((
+            &payload,
+            &epitaph.id,
+            epitaph.died.map(|died| died.0),
+        ));
         self.originals.insert(key, (payload, properties));
-        Letter { message, epitaph, key }
+        Letter { message, epitaph, key, mark }
     }
 
-    async fn is_drained(&self) -> Result<bool, Error> {
+    async fn count(&self) -> Result<u32, Error> {
         let queue = Queue::Dead.inspect(&self.connection, &self.store.settings).await?;
-        Ok(queue.is_none_or(|queue| queue.message_count() == 0))
+        Ok(queue.map_or(0, |queue| queue.message_count()))
     }
 }

@@ -1,9 +1,11 @@
 //! A private RabbitMQ node, with its own folder, ports and port mapper.
 
+use std::fs::Permissions;
 use std::net::TcpStream;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use serde_json::json;
 use tempfile::TempDir;
@@ -18,6 +20,9 @@ pub struct Broker {
     folder: TempDir,
     variables: Vec<(String, String)>,
     cleanup: &'static str,
+    /// A cluster's port mapper, which must outlive any one node.
+    mapper: Option<Arc<Daemon>>,
+    pub name: String,
     pub port: u16,
     /// Demands a client certificate.
     pub tls_port: u16,
@@ -28,7 +33,7 @@ impl Broker {
     /// One node for every test that does not disturb it.
     pub fn shared() -> &'static Self {
         static SHARED: LazyLock<Broker> = LazyLock::new(|| {
-            let mut broker = Broker::prepare();
+            let mut broker = Broker::prepare("test", free_port(), "");
             // A static is never dropped.
             broker.cleanup = "kill -9 $!; rm -rf \"$PWD\"";
             broker.start();
@@ -38,12 +43,30 @@ impl Broker {
     }
 
     pub fn started() -> Self {
-        let mut broker = Self::prepare();
+        let mut broker = Self::prepare("test", free_port(), "");
         broker.start();
         broker
     }
 
-    fn prepare() -> Self {
+    pub fn cluster(size: usize) -> Vec<Self> {
+        let members =
+            (0..size).map(|n| format!("cluster_formation.classic_config.nodes.{n} = node{n}@localhost\n"));
+        let config = "cluster_formation.peer_discovery_backend = classic_config\ncluster_formation.discovery_retry_limit = 1\n".to_owned() + &members.collect::<String>();
+        let mapper_port = free_port();
+        let mut nodes: Vec<_> =
+            (0..size).map(|n| Self::prepare(&format!("node{n}"), mapper_port, &config)).collect();
+        let mapper = Arc::new(Daemon::start(nodes[0].folder.path(), "epmd &", "", &nodes[0].variables));
+        super::http::connect(mapper_port);
+        for node in &mut nodes {
+            node.mapper = Some(Arc::clone(&mapper));
+            node.start();
+        }
+        assert_eq!(nodes[0].ctl(&["eval", "length(rabbit_nodes:all_running())."]).trim(), size.to_string());
+        nodes
+    }
+
+    fn prepare(name: &str, mapper_port: u16, more_config: &str) -> Self {
+        let name = format!("{name}@localhost");
         let folder = tempfile::tempdir().unwrap();
         let (port, tls_port, path) = (free_port(), free_port(), folder.path().display().to_string());
         let mqtt_port = free_port();
@@ -52,6 +75,9 @@ impl Broker {
         write("enabled_plugins", "[rabbitmq_auth_mechanism_ssl, rabbitmq_amqp1_0, rabbitmq_mqtt].");
         write("definitions.json", &definitions());
         write("env.conf", "");
+        write(".erlang.cookie", PASSWORD);
+        std::fs::set_permissions(folder.path().join(".erlang.cookie"), Permissions::from_mode(0o400))
+            .unwrap();
         write(
             "rabbitmq.conf",
             &format!(
@@ -68,14 +94,14 @@ auth_mechanisms.2 = EXTERNAL
 mqtt.listeners.tcp.1 = 127.0.0.1:{mqtt_port}
 distribution.listener.interface = 127.0.0.1
 load_definitions = {path}/definitions.json
-"
+{more_config}"
             ),
         );
         let variables = [
             ("HOME", path.clone()),
-            ("ERL_EPMD_PORT", free_port().to_string()),
+            ("ERL_EPMD_PORT", mapper_port.to_string()),
             ("ERL_EPMD_ADDRESS", "127.0.0.1".into()),
-            ("RABBITMQ_NODENAME", "test@localhost".into()),
+            ("RABBITMQ_NODENAME", name.clone()),
             ("RABBITMQ_DIST_PORT", free_port().to_string()),
             ("RABBITMQ_CONF_ENV_FILE", format!("{path}/env.conf")),
             ("RABBITMQ_CONFIG_FILE", format!("{path}/rabbitmq.conf")),
@@ -87,7 +113,7 @@ load_definitions = {path}/definitions.json
             ("RUNNING_UNDER_SYSTEMD", "true".into()),
         ];
         let variables = variables.map(|(name, value)| (name.to_owned(), value)).to_vec();
-        Self { daemon: None, folder, variables, cleanup: "", port, tls_port, mqtt_port }
+        Self { daemon: None, folder, variables, cleanup: "", mapper: None, name, port, tls_port, mqtt_port }
     }
 
     pub fn start(&mut self) {

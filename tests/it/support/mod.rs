@@ -7,6 +7,9 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 pub mod broker;
 pub mod client;
+pub mod faketime;
+pub mod faults;
+pub mod fuzzer;
 pub mod http;
 pub mod mosquitto;
 pub mod peers;

@@ -8,6 +8,9 @@ use super::broker::PASSWORD;
 use super::process::{Daemon, Tool};
 use super::{free_port, http, pki};
 
+/// Version 3.1.1, with a clean session and no login.
+pub const MQTT_CONNECT: &[u8] = b"\x10\x0c\0\x04MQTT\x04\x02\0\0\0\0";
+
 pub struct Mosquitto {
     daemon: Option<Daemon>,
     folder: TempDir,

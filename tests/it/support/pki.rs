@@ -40,9 +40,14 @@ pub fn write_to(folder: &Path) {
 }
 
 pub fn acceptor(alpn: &str, is_mutual: bool) -> tokio_rustls::TlsAcceptor {
+    acceptor_as("server", alpn, is_mutual)
+}
+
+/// The certificate of `client` names no host.
+pub fn acceptor_as(role: &str, alpn: &str, is_mutual: bool) -> tokio_rustls::TlsAcceptor {
     let pem = |wanted: &str| FILES.iter().find(|(name, _)| name == wanted).unwrap().1.as_bytes();
-    let chain = vec![CertificateDer::from_pem_slice(pem("server.pem")).unwrap()];
-    let key = PrivateKeyDer::from_pem_slice(pem("server.key")).unwrap();
+    let chain = vec![CertificateDer::from_pem_slice(pem(&format!("{role}.pem"))).unwrap()];
+    let key = PrivateKeyDer::from_pem_slice(pem(&format!("{role}.key"))).unwrap();
     let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
     let mut roots = rustls::RootCertStore::empty();
     roots.add(CertificateDer::from_pem_slice(pem("ca.pem")).unwrap()).unwrap();

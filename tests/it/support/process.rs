@@ -5,6 +5,7 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
+use rustix::process::Pid;
 pub use rustix::process::Signal;
 use tempfile::NamedTempFile;
 
@@ -46,8 +47,12 @@ impl Process {
         Self(command.spawn().unwrap())
     }
 
+    pub fn id(&self) -> Pid {
+        Pid::from_child(&self.0)
+    }
+
     pub fn signal(&self, signal: Signal) {
-        rustix::process::kill_process(rustix::process::Pid::from_child(&self.0), signal).unwrap();
+        rustix::process::kill_process(self.id(), signal).unwrap();
     }
 
     pub fn is_running(&mut self) -> bool {
@@ -68,6 +73,14 @@ impl Process {
     /// A path under its folder in `/proc`.
     pub fn proc_path(&self, name: &str) -> String {
         format!("/proc/{}/{name}", self.0.id())
+    }
+
+    /// `VmRSS` or `VmHWM`.
+    pub fn mib(&self, figure: &str) -> f64 {
+        let status = std::fs::read_to_string(self.proc_path("status")).unwrap();
+        let kib =
+            status.lines().find_map(|line| line.strip_prefix(figure)?.split_whitespace().nth(1)).unwrap();
+        kib.parse::<f64>().unwrap() / 1024.0
     }
 
     pub fn open_files(&self) -> usize {

@@ -1,0 +1,47 @@
+//! The fault runner's long run, and the soak.
+
+use std::time::{Duration, Instant};
+
+use crate::Options;
+use crate::support::faults::{Fault, Layout, Run};
+
+const PER_SECOND: u32 = 1000;
+
+fn conclude(run: Run) {
+    let report = run.finish();
+    println!("{report}");
+    assert!(report.lost.is_empty());
+}
+
+/// Every fault on every layout, again and again until the time is up.
+pub fn run(options: &Options) {
+    let is_wanted =
+        |layout: &Layout| options.only.is_empty() || options.only.contains(&format!("{layout:?}"));
+    for layout in [Layout::Embedded, Layout::OneNode, Layout::Cluster].into_iter().filter(is_wanted) {
+        println!("faults: {layout:?}, seed {}", options.seed);
+        let (mut run, began) = (Run::start(layout, options.seed, PER_SECOND, ""), Instant::now());
+        loop {
+            run.suffer_each(&Fault::all_for(layout), true);
+            if began.elapsed().as_secs() >= 60 * options.minutes.unwrap_or(5) {
+                break conclude(run);
+            }
+        }
+    }
+}
+
+/// One process throughout, with a few faults each minute that it lives through.
+pub fn soak(options: &Options) {
+    let (mut run, began) = (Run::start(Layout::OneNode, options.seed, PER_SECOND, ""), Instant::now());
+    let faults = [&Fault::OF_RECEIVERS[..], &[Fault::Reload, Fault::Cut]].concat();
+    for (minute, faults) in (1..=options.minutes.unwrap_or(20)).zip(faults.chunks(3).cycle()) {
+        run.suffer_each(faults, false);
+        std::thread::sleep(Duration::from_secs(60 * minute).saturating_sub(began.elapsed()));
+        let process = run.stage.copies[0].process.as_ref().unwrap();
+        println!(
+            "soak: minute {minute:2}: {:.1} MiB, {} open files",
+            process.mib("VmRSS"),
+            process.open_files()
+        );
+    }
+    conclude(run);
+}

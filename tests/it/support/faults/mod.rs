@@ -1,0 +1,147 @@
+//! The fault runner. It sends numbered jobs through every source while things go wrong, and
+//! compares what was acknowledged with what was received or kept.
+//!
+//! The seed fixes the order and length of the faults, and what each job asks for.
+
+use std::fmt;
+use std::sync::Arc;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+mod fault;
+mod publishers;
+mod receivers;
+mod stage;
+mod tally;
+
+pub use fault::Fault;
+pub use publishers::Way;
+pub use receivers::Mood;
+pub use stage::{Layout, Stage};
+use tally::Tally;
+
+/// RabbitMQ takes three minutes to repeat a move between queues that a crash interrupted.
+const PATIENCE: Duration = Duration::from_secs(240);
+
+pub struct Run {
+    pub stage: Stage,
+    /// How long the end waits for one more job to arrive.
+    pub patience: Duration,
+    random: fastrand::Rng,
+    tally: Arc<Tally>,
+    publishers: publishers::Publishers,
+    recoveries: Vec<(String, Duration)>,
+}
+
+pub struct Report {
+    pub acknowledged: usize,
+    pub dead: usize,
+    pub lost: Vec<(usize, Way)>,
+    /// Deliveries beyond a job's first.
+    pub repeats: usize,
+    /// From each fault's end until a new job had come through every source.
+    pub recoveries: Vec<(String, Duration)>,
+}
+
+impl Run {
+    /// `per_second` is for all sources together. `source_keys` go into each broker source.
+    pub fn start(layout: Layout, seed: u64, per_second: u32, source_keys: &str) -> Self {
+        let tally = Arc::new(Tally::new(seed));
+        let stage = Stage::start(layout, &tally, source_keys);
+        let publishers = publishers::Publishers::start(&stage, &tally, per_second);
+        let random = fastrand::Rng::with_seed(seed);
+        let mut run = Self { stage, patience: PATIENCE, random, tally, publishers, recoveries: Vec::new() };
+        run.recover("the start");
+        run
+    }
+
+    /// Each once, in the seed's order. With `overlap`, a third of them also meet a `kill -9`.
+    pub fn suffer_each(&mut self, faults: &[Fault], overlap: bool) {
+        let mut faults = faults.to_vec();
+        self.random.shuffle(&mut faults);
+        for fault in faults {
+            match overlap && self.random.u8(..3) == 0 && fault.can_meet_a_kill() {
+                true => self.suffer(&[fault, Fault::Kill]),
+                false => self.suffer(&[fault]),
+            }
+        }
+    }
+
+    /// Each begins while those before it last.
+    pub fn suffer(&mut self, faults: &[Fault]) {
+        if faults.contains(&Fault::QueuesDeleted) {
+            // No one can save what is in a queue when it is deleted.
+            self.publishers.pause(true);
+            self.settle();
+        }
+        for fault in faults {
+            fault.begin(&mut self.stage, &mut self.random);
+            self.publishers.pause(false);
+            sleep(Duration::from_millis(self.random.u64(500..2000)));
+        }
+        faults.iter().rev().for_each(|fault| fault.end(&mut self.stage));
+        let name = faults.iter().map(|fault| format!("{fault:?}")).collect::<Vec<_>>().join(" + ");
+        let took = self.recover(&name);
+        self.recoveries.push((name, took));
+        sleep(Duration::from_millis(self.random.u64(300..1000)));
+    }
+
+    pub fn finish(mut self) -> Report {
+        self.publishers.pause(true);
+        let lost = self.settle();
+        self.stage.stop();
+        self.tally.report(lost, self.recoveries)
+    }
+
+    fn recover(&mut self, from: &str) -> Duration {
+        let (began, first) = (Instant::now(), self.tally.sent());
+        while let Some(way) = self.publishers.ways.iter().find(|&&way| !self.tally.has_delivered(way, first))
+        {
+            self.stage.check();
+            assert!(began.elapsed() < PATIENCE, "no job came through {way:?} after {from}");
+            sleep(Duration::from_millis(20));
+        }
+        began.elapsed()
+    }
+
+    /// Gives the acknowledged jobs that have neither arrived nor been kept, once no more do.
+    fn settle(&mut self) -> Vec<usize> {
+        let (mut fewest, mut since) = (usize::MAX, Instant::now());
+        loop {
+            sleep(Duration::from_secs(1));
+            self.stage.check();
+            self.tally.keep(self.stage.dead_ids());
+            let missing = self.tally.missing();
+            if missing.len() < fewest {
+                (fewest, since) = (missing.len(), Instant::now());
+            }
+            if (missing.is_empty() && self.publishers.are_idle()) || since.elapsed() > self.patience {
+                return missing;
+            }
+        }
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { acknowledged, dead, lost, repeats, recoveries } = self;
+        let mut longest = std::collections::BTreeMap::new();
+        for (name, took) in recoveries {
+            let (count, most) = longest.entry(name).or_insert((0, *took));
+            (*count, *most) = (*count + 1, *took.max(most));
+        }
+        for (name, (count, took)) in longest {
+            writeln!(f, "{name:36}{count:>3} times, recovered within {:5.1} s", took.as_secs_f64())?;
+        }
+        write!(
+            f,
+            "{acknowledged} acknowledged, {} lost, {dead} kept as dead letters, {repeats} repeats",
+            lost.len()
+        )?;
+        if lost.is_empty() {
+            Ok(())
+        } else {
+            write!(f, "\nThe first lost: {:?}", &lost[..lost.len().min(20)])
+        }
+    }
+}
