@@ -26,6 +26,8 @@ services:
       HAREPOST_API_TOKEN: ${HAREPOST_TOKEN:?choose a token}
     ports:
       - 127.0.0.1:8670:8670
+    volumes:
+      - harepost:/var/lib/harepost
     read_only: true
     # Longer than [Http] Timeout, so that the requests under way can finish.
     stop_grace_period: 45s
@@ -33,3 +35,4 @@ services:
 
 volumes:
   rabbitmq:
+  harepost:

@@ -15,6 +15,14 @@ spec:
     spec:
       terminationGracePeriodSeconds: 60
       enableServiceLinks: false
+      initContainers:
+        # Not fsGroup, which would also open RabbitMQ's cookie to the group, and that it refuses.
+        - name: own-state
+          image: harepost:0.1.0
+          command: [chown, "10001:10001", /var/lib/harepost]
+          securityContext: {runAsUser: 0}
+          volumeMounts:
+            - {name: state, mountPath: /var/lib/harepost}
       containers:
         - name: rabbitmq
           image: rabbitmq:4
@@ -60,12 +68,20 @@ spec:
             readOnlyRootFilesystem: true
             allowPrivilegeEscalation: false
             capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: state, mountPath: /var/lib/harepost}
   volumeClaimTemplates:
     - metadata: {name: data}
       spec:
         accessModes: [ReadWriteOnce]
         resources:
           requests: {storage: 10Gi}
+    # For the pauses and sources that are set through the API.
+    - metadata: {name: state}
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests: {storage: 1Gi}
 ---
 apiVersion: v1
 kind: Service

@@ -110,12 +110,14 @@ pub struct Server {
 impl Server {
     /// Connects to the listener that has these settings, from the same machine. It is known
     /// by its very certificate, whose names are those that other machines use.
-    pub async fn visit(&self, stream: Stream) -> io::Result<TlsStream<Stream>> {
+    pub async fn visit(&self, stream: Stream, is_checked: bool) -> io::Result<TlsStream<Stream>> {
         let config = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .map_err(io::Error::other)?
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(pinned::Pinned(self.identity.clone())))
+            .with_custom_certificate_verifier(Arc::new(pinned::Pinned(
+                is_checked.then(|| self.identity.clone()),
+            )))
             .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(Arc::clone(&self.identity.0))));
         handshake(&Arc::new(config), &Host::Domain("localhost".into()), stream).await
     }

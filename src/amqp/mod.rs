@@ -145,6 +145,17 @@ pub async fn close(connection: &Connection) {
     let _ = tokio::time::timeout(Duration::from_secs(2), connection.close(200, "OK".into())).await;
 }
 
+/// lapin never again opens a channel whose number the broker has once closed, and the numbers come round.
+pub async fn channel(connection: &Connection) -> lapin::Result<Channel> {
+    for _ in 0..32 {
+        match connection.create_channel().await {
+            Err(error) if reply_code(&error).is_some() && connection.status().connected() => {}
+            opened => return opened,
+        }
+    }
+    connection.create_channel().await
+}
+
 pub async fn consume(channel: &Channel, queue: &str, prefetch: u16) -> lapin::Result<Consumer> {
     channel.basic_qos(prefetch, Default::default()).await?;
     channel.basic_consume(queue.into(), "".into(), Default::default(), Default::default()).await

@@ -24,8 +24,8 @@ pub struct Page {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Wanted {
-    #[serde(default, alias = "message_ids")]
-    ids: Vec<String>,
+    #[serde(alias = "message_ids")]
+    ids: Option<Vec<String>>,
     #[serde(alias = "message_id")]
     id: Option<String>,
     host: Option<String>,
@@ -85,10 +85,15 @@ pub async fn remove(
     wanted: Wanted,
 ) -> Result<Done, Problem> {
     let Wanted { ids, id, host, reason, since, all } = wanted;
+    let ids = ids.map(|ids| if ids.is_empty() { vec![String::new()] } else { ids }).unwrap_or_default();
     let given = [("id", id), ("host", host), ("reason", reason), ("since", since)]
         .into_iter()
         .chain(ids.into_iter().map(|id| ("id", Some(id))));
     query.0.extend(given.filter_map(|(name, value)| Some((name.to_owned(), value?))));
+    // Left out, as in a list, it would widen the choice.
+    if let Some((name, _)) = query.0.iter().find(|(_, value)| value.is_empty()) {
+        return Err(Problem::invalid(format!("Parameter '{name}' is empty")));
+    }
     let choice = choice(&query)?;
     if (all || query.flag("all")?) != (choice == Choice::default()) {
         return Err(Problem::invalid(

@@ -51,10 +51,12 @@ impl Api {
         path: &str,
         body: String,
     ) -> Result<(StatusCode, Incoming), Failure> {
+        // A probe has no secret, and must pass between a certificate's renewal and the reload.
+        let is_probe = !path.starts_with("/api");
         let call = async {
             let mut stream: Stream = Box::new(TcpStream::connect(self.address).await?);
             if let Some(server) = &self.tls {
-                stream = Box::new(server.visit(stream).await?);
+                stream = Box::new(server.visit(stream, !is_probe).await?);
             }
             let (mut sender, connection) =
                 hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
@@ -64,6 +66,7 @@ impl Api {
             let request = self
                 .token
                 .iter()
+                .filter(|_| !is_probe)
                 .fold(request, |request, token| request.header(AUTHORIZATION, format!("Bearer {token}")));
             Ok::<_, Failure>(
                 sender.send_request(request.body(Full::new(Bytes::from(body)))?).await?.into_parts(),

@@ -84,7 +84,11 @@ impl Dead {
             let views = wanted.among(page, &config.envelope);
             missing.retain(|id| !views.iter().any(|view| view.id == *id));
             let count = views.len();
-            self.apply(views, chosen, &mut letters).await?;
+            if let Err(error) = self.apply(views, chosen, &mut letters).await {
+                // So that the broker hears of those that were done.
+                let _ = letters.close().await;
+                return Err(error);
+            }
             chosen += count;
             if matches!(self, Self::Replay(_) | Self::Purge(_)) {
                 progress.report(format_args!("{chosen} done, {} of {total} read", total - letters.unread()));

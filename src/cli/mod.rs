@@ -104,7 +104,7 @@ enum Command {
 
 #[derive(Subcommand)]
 enum Queues {
-    /// Delete all of Harepost's queues, if they are empty and unused
+    /// Delete the main, wait and dead queues, if they are empty and unused
     Delete {
         /// Delete them whatever they hold
         #[arg(long)]

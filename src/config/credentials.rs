@@ -9,7 +9,6 @@ use crate::core::url::Url;
 use crate::egress::signing::Signer;
 use crate::egress::{credentials, oauth};
 use crate::ingress::envelope::RESERVED_HEADERS;
-use crate::tls::Trust;
 
 const SIGNER: Kind<Signer> = Kind { secret: true, parse: Signer::parse, show: Signer::masked };
 const SECRET: Kind<String> = Kind { secret: true, parse: |text| Ok(text.into()), show: |_| "***".into() };
@@ -41,7 +40,7 @@ pub fn read(section: &mut Section) -> credentials::Settings {
     credentials::Settings {
         signers: section.all("SigningSecret", SIGNER),
         headers: section.all("Header", HEADER).into_iter().collect(),
-        trust: Trust { identity: trust::identity(section), ..trust::roots(section) },
+        trust: trust::both(section),
         oauth: oauth(section),
     }
 }

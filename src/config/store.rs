@@ -10,7 +10,6 @@ use crate::amqp::{self, BrokerUrl};
 use crate::observe::history::{self, Database};
 use crate::store::rabbit::{MAX_NAME, Settings};
 use crate::store::{self, embedded};
-use crate::tls::Trust;
 
 pub const URL: Kind<BrokerUrl> = Kind { secret: true, ..Kind::displayed(BrokerUrl::parse) };
 
@@ -44,7 +43,7 @@ pub fn read(reader: &Reader) -> (Settings, Option<Duration>) {
         urls: section.all("RabbitmqURL", URL),
         retry_delay: section.or("RetryDelay", kinds::DELAY, Duration::from_secs(30)),
         heartbeat: section.or("Heartbeat", HEARTBEAT, Duration::from_secs(10)),
-        trust: Trust { identity: trust::identity(&mut section), ..trust::roots(&mut section) },
+        trust: trust::both(&mut section),
     };
     let has_broker = section.gave("RabbitmqURL");
     drop(section);

@@ -10,7 +10,6 @@ use crate::ingress::remote::Remote;
 use crate::ingress::tap::{self, AckMode, DeleteAfter};
 use crate::ingress::{Subscription, amqp10};
 use crate::store::rabbit;
-use crate::tls::Trust;
 
 const ACK_MODES: [(&str, AckMode); 3] =
     [("on-confirm", AckMode::OnConfirm), ("on-publish", AckMode::OnPublish), ("no-ack", AckMode::NoAck)];
@@ -54,10 +53,6 @@ pub fn tap(section: &mut Section, rabbit: &rabbit::Settings) -> tap::Settings {
     }
 }
 
-fn own_trust(section: &mut Section) -> Trust {
-    Trust { identity: trust::identity(section), ..trust::roots(section) }
-}
-
 fn require(section: &Section, key: &str, example: &str) {
     if !section.gave(key) {
         section.refuse(key, &format!("is missing; write it as {example}"));
@@ -67,7 +62,7 @@ fn require(section: &Section, key: &str, example: &str) {
 pub fn mqtt(section: &mut Section, name: &str, rabbit: &rabbit::Settings) -> Subscription {
     let settings = subscriber::Settings {
         urls: section.all("Url", Kind::<Remote> { secret: true, ..Kind::displayed(subscriber::parse_url) }),
-        trust: own_trust(section),
+        trust: trust::both(section),
         topics: section.all("Topic", TOPIC),
         version: section.or("Version", VERSION, Version::V3),
         // The same after a restart, since the broker keeps the session under it.
@@ -82,7 +77,7 @@ pub fn amqp10(section: &mut Section) -> Subscription {
     let settings = amqp10::client::Settings {
         urls: section
             .all("Url", Kind::<Remote> { secret: true, ..Kind::displayed(amqp10::client::parse_url) }),
-        trust: own_trust(section),
+        trust: trust::both(section),
         address: section.get("Address", kinds::TEXT).unwrap_or_default(),
     };
     require(section, "Url", "amqp://broker:5672, or give Listen instead");
@@ -91,11 +86,14 @@ pub fn amqp10(section: &mut Section) -> Subscription {
 }
 
 pub fn amqp091(section: &mut Section, name: &str, rabbit: &rabbit::Settings) -> Subscription {
-    let (urls, trust) = (section.all("Url", store::URL), own_trust(section));
+    let (urls, trust) = (section.all("Url", store::URL), trust::both(section));
     let broker = match section.gave("Url") {
         true => amqp::Settings { urls, trust, ..rabbit.broker.clone() },
         false => rabbit.broker.clone(),
     };
+    for key in ["CaFile", "CertFile"].into_iter().filter(|key| section.gave(key) && !section.gave("Url")) {
+        section.refuse(key, "needs Url; without that, the certificates of [Connection] apply");
+    }
     if broker.urls.is_empty() {
         require(section, "Url", "amqp://user:password@broker:5672/");
     }

@@ -4,6 +4,10 @@ use super::kinds::Kind;
 use super::reader::Section;
 use crate::tls::{self, Identity, Trust};
 
+pub fn both(section: &mut Section) -> Trust {
+    Trust { identity: identity(section), ..roots(section) }
+}
+
 /// `CaFile` alone.
 pub fn roots(section: &mut Section) -> Trust {
     let roots = section.get("CaFile", Kind::as_written(|path| tls::read_roots(path.as_ref())));

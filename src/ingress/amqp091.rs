@@ -74,7 +74,7 @@ impl Settings {
             tap.learn_length(found.message_count().into());
         }
         let subject = format!("Could not consume from queue {queue}");
-        let channel = connection.create_channel().await.doing(&subject)?;
+        let channel = amqp::channel(connection).await.doing(&subject)?;
         if let Some(Exchange { name, kind, keys }) =
             self.exchange.as_ref().filter(|_| self.declare != Declare::Skip)
         {
@@ -115,9 +115,9 @@ async fn provide<T>(
     create: bool,
     declare: impl AsyncFn(Channel, bool) -> lapin::Result<T>,
 ) -> lapin::Result<T> {
-    match declare(connection.create_channel().await?, true).await {
+    match declare(amqp::channel(connection).await?, true).await {
         Err(error) if create && amqp::reply_code(&error) == Some(amqp::NOT_FOUND) => {
-            declare(connection.create_channel().await?, false).await
+            declare(amqp::channel(connection).await?, false).await
         }
         found => found,
     }

@@ -114,24 +114,18 @@ impl View {
     /// An envelope that cannot be read may still hold credentials.
     fn masked_payload(&self) -> Vec<u8> {
         static SECRETS: LazyLock<[Regex; 3]> = LazyLock::new(|| {
-            [
-                r#"("([\w-]+)"\s*:\s*")(?:[^"\\]|\\.)*"#,
-                r#"([?&]([\w-]+)=)[^&"\s]*"#,
-                r#"(:\\?/\\?/)[^/@"\s]*@"#,
-            ]
-            .map(|pattern| Regex::new(pattern).expect("these are fixed"))
+            [r#"("([\w-]+)"\s*:\s*")(?:[^"\\]|\\.)*"#, r#"([?&]([\w-]+)=)[^&"\s]*"#, r#"(:\\?/\\?/)[^"\s]*@"#]
+                .map(|pattern| Regex::new(pattern).expect("these are fixed"))
         });
-        let payload = &self.letter.message.payload;
-        let Ok(text) = str::from_utf8(payload) else { return payload.to_vec() };
+        // A character for each byte, so that any encoding comes out as it went in.
+        let text: String = self.letter.message.payload.iter().copied().map(char::from).collect();
         let mask = |found: &Captures| match found.get(2).map(|name| name.as_str().to_ascii_lowercase()) {
             None => format!("{}***@", &found[1]),
             Some(name) if is_secret_name(&name) => format!("{}***", &found[1]),
             Some(_) => found[0].to_owned(),
         };
-        SECRETS
-            .iter()
-            .fold(text.to_owned(), |text, secrets| secrets.replace_all(&text, mask).into_owned())
-            .into()
+        let masked = SECRETS.iter().fold(text, |text, secrets| secrets.replace_all(&text, mask).into_owned());
+        masked.chars().map(|byte| byte as u8).collect()
     }
 
     pub fn text(&self) -> String {

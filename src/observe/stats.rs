@@ -104,9 +104,9 @@ impl Observer for Stats {
             }
             Event::Began { job } => {
                 let now = clock::now();
-                figures.lateness.add(
-                    job.progress.due.or(job.progress.since).map_or(Duration::ZERO, |due| now.time.since(due)),
-                );
+                // A retry under the classic preset does not know when it was due.
+                let due = job.progress.due.or(job.progress.since.filter(|_| job.progress.attempts == 0));
+                due.into_iter().for_each(|due| figures.lateness.add(now.time.since(due)));
                 figures
                     .in_flight
                     .insert(job, (job.id.as_str().to_owned(), Rc::clone(&job.request.url.origin), now.tick));

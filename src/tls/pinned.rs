@@ -9,7 +9,8 @@ use rustls::{CertificateError, DigitallySignedStruct, Error, SignatureScheme};
 
 use super::{Identity, provider};
 
-pub struct Pinned(pub Identity);
+/// With none it trusts any.
+pub struct Pinned(pub Option<Identity>);
 
 impl fmt::Debug for Pinned {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -26,7 +27,9 @@ impl ServerCertVerifier for Pinned {
         _: &[u8],
         _: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        if self.0.0.end_entity_cert()? != shown {
+        if let Some(identity) = &self.0
+            && identity.0.end_entity_cert()? != shown
+        {
             return Err(CertificateError::UnknownIssuer.into());
         }
         Ok(ServerCertVerified::assertion())

@@ -123,8 +123,8 @@ fn dead_letters_are_paged_counted_replayed_and_purged_through_the_api(rig: Rig) 
 
     for unsound in [
         json!({}),
-        json!({"host": ""}),
-        json!({"ids": []}),
+        json!({"host": "", "reason": "expired"}),
+        json!({"ids": [], "reason": "expired"}),
         json!({"all": true, "id": "7"}),
         json!({"hots": "h"}),
     ] {

@@ -142,3 +142,20 @@ fn a_message_that_the_broker_expires_is_a_dead_letter_too() {
     rig.wait_for_count("_dead", 1);
     assert_eq!(ids(&rig, "list --reason expired"), ["1"]);
 }
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn credentials_are_masked_in_a_message_that_cannot_be_read() {
+    let rig = Rig::new("");
+    let _service = rig.start();
+    let latin1 = b"{\"url\": \"http://u:hun/ter2@h\", \"headers\": {\"Authorization\": \"hunter2\"}, \"body\": \"\xe9\"}";
+    rig.client.publish(&rig.name, [(latin1.to_vec(), crate::support::client::persistent(&[]))]);
+    let shown = base64::Engine::decode(
+        &base64::prelude::BASE64_STANDARD,
+        rig.dead(1)[0]["payload_base64"].as_str().unwrap(),
+    );
+    assert_eq!(
+        shown.unwrap(),
+        b"{\"url\": \"http://***@h\", \"headers\": {\"Authorization\": \"***\"}, \"body\": \"\xe9\"}"
+    );
+}

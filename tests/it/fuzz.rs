@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpStream};
+use std::time::{Duration, Instant};
 
 use serde_json::json;
 
@@ -70,13 +71,23 @@ fn amqp_transfer(has_more: bool, payload: &[u8]) -> Vec<u8> {
 }
 
 /// Says how much came back before the listener closed. It is a finding if it never does.
-fn converse(port: u16, input: &[u8]) -> String {
+fn converse(port: u16, input: &[u8], patience: Duration) -> String {
     let (mut stream, mut answer) = (connect(port), Vec::new());
-    if stream.write_all(input).is_ok() {
-        // AMQP 1.0 takes the end of the stream for the end of all that is under way.
-        std::thread::sleep(std::time::Duration::from_millis(2));
-        let _ = stream.shutdown(Shutdown::Write);
+    // An AMQP 1.0 transfer must wait for credit.
+    let pause =
+        input.windows(3).position(|bytes| bytes == b"\0\x53\x14").map_or(0, |at| at.saturating_sub(8));
+    let began = Instant::now();
+    if stream.write_all(&input[..pause]).is_ok() && pause > 0 {
+        stream.set_nonblocking(true).unwrap();
+        while stream.read_to_end(&mut answer).is_err()
+            && !answer.windows(3).any(|bytes| bytes == b"\0\x53\x13")
+            && began.elapsed() < patience
+        {
+            std::thread::sleep(Duration::from_micros(200));
+        }
+        stream.set_nonblocking(false).unwrap();
     }
+    let _ = stream.write_all(&input[pause..]).and(stream.shutdown(Shutdown::Write));
     let ended = stream.read_to_end(&mut answer).map_err(|error| error.kind());
     assert!(matches!(ended, Ok(_) | Err(std::io::ErrorKind::ConnectionReset)), "{ended:?}");
     "x".repeat(answer.len() % 60)
@@ -129,14 +140,14 @@ fn no_damaged_conversation_harms_a_listener() {
 
     let targets: [(u16, &[&[u8]]); 2] = [(mqtt, &[&v3, v5]), (amqp, &[&plain, &closing, &sasl])];
     for (port, samples) in targets {
-        // Undamaged, each gets as far as a job, unless it closes first.
-        for sample in samples.iter().filter(|&&sample| sample != closing) {
-            let (before, mut stream) = (rig.receiver.count(), connect(port));
-            stream.write_all(sample).unwrap();
+        for sample in samples {
+            // Undamaged, each gets as far as a job.
+            let before = rig.receiver.count();
+            converse(port, sample, Duration::from_secs(60));
             rig.receiver.wait_for(before + 1);
         }
         fuzz(samples, 1000, |input| {
-            let result = converse(port, input);
+            let result = converse(port, input, Duration::from_millis(10));
             assert_unharmed(&rig, &service);
             result
         });

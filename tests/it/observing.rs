@@ -212,3 +212,16 @@ fn the_dashboard_works_in_a_browser_and_shows_markup_as_text() {
     assert_eq!(script("dashboard.js", &plan).finish(), "done\n");
     assert_eq!(rig.receiver.wait_for(6).len(), 6);
 }
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn the_counts_go_on_when_the_channel_numbers_come_round() {
+    let mut rig = Rig::new("");
+    rig.url += "%2f?channel_max=40";
+    rig.configure(API);
+    let (_service, mut api) = (rig.start(), Caller::to(rig.port));
+    for dead in 1..=4 {
+        api.post(&rig.job("/post/404/0"));
+        until("a new count", || api.metric("dead_letters").expect("a count") == f64::from(dead));
+    }
+}

@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 use lapin::types::AMQPValue;
 use serde_json::json;
 
+use crate::support::broker::Broker;
 use crate::support::client::{header, persistent, text};
 use crate::support::process::Process;
 use crate::support::receiver::{Receiver, status};
@@ -194,4 +195,26 @@ fn queues_are_quorum_with_at_least_once_dead_lettering_unless_they_exist() {
     rig.client.publish(&rig.name, [(rig.job("/post/500/0").to_string().into_bytes(), persistent(&[]))]);
     let _service = rig.start();
     assert_eq!(header(&rig.dead_letter(), "x-harepost-attempts"), "2");
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn jobs_that_hang_are_left_on_their_channel_and_none_is_lost_or_repeated() {
+    for kind in ["classic", "quorum"] {
+        let (rig, stuck) = (Rig::new(&format!("Type = {kind}")), Receiver::start());
+        rig.create_queues();
+        rig.send_many(0..10, &json!({"url": stuck.url("/post/200/600")}));
+        rig.send_many(0..20_000, &rig.job("/"));
+        let service = rig.start();
+        rig.receiver.wait_for_each(20_000);
+        until("the rest of the window to be on a new channel", || {
+            let consumers = Broker::shared().ctl(&["list_consumers", "queue_name", "prefetch_count"]);
+            let own =
+                consumers.lines().filter_map(|line| line.strip_prefix(&rig.queue("\t"))?.parse::<u32>().ok());
+            (800..=990).contains(&own.sum::<u32>())
+        });
+        drop(service);
+        rig.wait_for_count("", 10);
+        assert_eq!((rig.receiver.count(), stuck.count()), (20_000, 10));
+    }
 }

@@ -72,6 +72,10 @@ impl Writer {
                 let usual = (self.settings.keep / 2).clamp(PAUSE / 2, LONGEST_BETWEEN_EXPIRIES);
                 expire_at = Instant::now() + if is_behind { Duration::from_millis(50) } else { usual };
             }
+            // With no job to note, nothing else would show that an outage is over.
+            if self.open.is_some() && orders.is_empty() && self.health.is_down.load(Relaxed) {
+                self.write(Vec::new()).await;
+            }
             match timeout_at(expire_at, orders.recv()).await {
                 Ok(Some(Order::Write(notes))) => self.write(notes).await,
                 Ok(Some(Order::Find(query, answer))) if !answer.is_closed() => {

@@ -46,7 +46,7 @@ impl RabbitStore {
             names.push(name);
         }
         let deletion = if force || objections.is_empty() {
-            let channel = connection.create_channel().await.doing("Could not open a channel")?;
+            let channel = amqp::channel(&connection).await.doing("Could not open a channel")?;
             for name in &names {
                 let deleted = channel.queue_delete(name.as_str().into(), Default::default()).await;
                 deleted.doing(&format!("Could not delete queue {name}"))?;

@@ -4,8 +4,10 @@ use std::collections::BTreeSet;
 
 use crate::core::time::Tick;
 
-/// How long a finished delivery waits for earlier ones, so that one frame can cover them all.
-const STRAGGLE: Tick = 10;
+/// The longest that a finished delivery waits for earlier ones, so that one frame can cover them all.
+const STRAGGLE: Tick = 40;
+const CLOG_TIME: Tick = 150;
+const CLOG_SINGLES: usize = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Reply {
@@ -26,18 +28,34 @@ pub struct Batch {
 pub struct Ledger {
     window: usize,
     held: BTreeSet<u64>,
+    /// Tags below `last` that are still to be seen, since each consumer has a stream of its own.
+    unseen: BTreeSet<u64>,
+    last: u64,
     /// Each with the time of the first batch that it had to miss.
     done: Vec<(u64, Option<Tick>)>,
     refusals: Vec<(u64, Reply)>,
     settled_since_batch: usize,
+    clog: Clog,
+}
+
+/// The lowest tag held, since when it has been that, and how many were acknowledged singly meanwhile.
+#[derive(Default)]
+struct Clog {
+    tag: u64,
+    since: Tick,
+    singles: usize,
 }
 
 impl Ledger {
     pub fn new(window: usize) -> Self {
-        Self { window, held: BTreeSet::new(), done: Vec::new(), refusals: Vec::new(), settled_since_batch: 0 }
+        let (held, unseen, done, refusals, clog) = Default::default();
+        Self { window, held, unseen, last: 0, done, refusals, settled_since_batch: 0, clog }
     }
 
     pub fn hold(&mut self, tag: u64) {
+        self.unseen.extend(self.last + 1..tag);
+        self.unseen.remove(&tag);
+        self.last = self.last.max(tag);
         self.held.insert(tag);
     }
 
@@ -59,24 +77,38 @@ impl Ledger {
         self.settled_since_batch > self.window / 8
     }
 
-    pub fn is_clear(&self) -> bool {
-        self.held.is_empty() && self.unsent() == 0
+    /// What the broker counts against the prefetch, once it has heard all that was sent.
+    pub fn outstanding(&self) -> usize {
+        self.held.len() + self.unsent()
+    }
+
+    /// Whether one delivery has long kept many others from sharing a frame. Says so once for each many.
+    pub fn take_clog(&mut self, now: Tick) -> bool {
+        let is_clogged = self.clog.singles >= CLOG_SINGLES && self.clog.since + CLOG_TIME <= now;
+        if is_clogged {
+            (self.clog.singles, self.clog.since) = (0, now);
+        }
+        is_clogged
     }
 
     pub fn take_batch(&mut self, now: Tick) -> Batch {
         self.settled_since_batch = 0;
         // A multiple-ack covers every earlier tag, so it must stop below the lowest one held.
-        let lowest_held = self.held.first().copied().unwrap_or(u64::MAX);
+        let lowest_held =
+            self.held.first().into_iter().chain(self.unseen.first()).copied().min().unwrap_or(u64::MAX);
         let ack_up_to = self.done.iter().map(|&(tag, _)| tag).filter(|&tag| tag < lowest_held).max();
         self.done.retain(|&(tag, _)| tag > lowest_held);
-        let crowded = self.done.len() > self.window / 4;
+        // A small window has no room to spare for waiting, and too few jobs to gain by it.
+        let (crowded, straggle) =
+            (self.done.len() > self.window * 2 / 3, STRAGGLE.min(self.window as Tick / 25));
         let overdue =
-            self.done.extract_if(.., |(_, missed)| crowded || *missed.get_or_insert(now) + STRAGGLE <= now);
-        Batch {
-            acks: overdue.map(|(tag, _)| tag).collect(),
-            ack_up_to,
-            refusals: std::mem::take(&mut self.refusals),
+            self.done.extract_if(.., |(_, missed)| crowded || *missed.get_or_insert(now) + straggle <= now);
+        let acks: Vec<_> = overdue.map(|(tag, _)| tag).collect();
+        if self.clog.tag != lowest_held {
+            self.clog = Clog { tag: lowest_held, since: now, singles: 0 };
         }
+        self.clog.singles += acks.len();
+        Batch { acks, ack_up_to, refusals: std::mem::take(&mut self.refusals) }
     }
 }
 
@@ -95,6 +127,19 @@ mod tests {
         [2, 1, 5].into_iter().for_each(|tag| ledger.settle(tag, Reply::Ack));
         assert_eq!(ledger.take_batch(0), Batch { ack_up_to: Some(2), ..Batch::default() });
         assert_eq!(ledger.take_batch(STRAGGLE), Batch { acks: vec![5], ..Batch::default() });
+    }
+
+    #[test]
+    fn no_frame_covers_a_delivery_that_has_not_been_seen() {
+        let mut ledger = Ledger::new(1000);
+        for tag in [1, 3] {
+            ledger.hold(tag);
+            ledger.settle(tag, Reply::Ack);
+        }
+        assert_eq!(ledger.take_batch(0).ack_up_to, Some(1));
+        ledger.hold(2);
+        ledger.settle(2, Reply::Ack);
+        assert_eq!(ledger.take_batch(0).ack_up_to, Some(3));
     }
 
     proptest! {
@@ -125,7 +170,7 @@ mod tests {
                 }
             }
             prop_assert_eq!(heard, settled);
-            prop_assert!(ledger.is_clear());
+            prop_assert_eq!(ledger.outstanding(), 0);
         }
     }
 }

@@ -22,6 +22,7 @@ mod publisher;
 mod queues;
 mod receipt;
 mod session;
+mod shift;
 
 pub use admin::Deletion;
 pub(super) use admitter::{Admitter, refusal};

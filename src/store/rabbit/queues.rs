@@ -9,7 +9,7 @@ use lapin::{Channel, Connection};
 use super::{RabbitStore, Settings};
 use crate::amqp::message::text_value;
 use crate::amqp::{
-    ACCESS_REFUSED, Context, DELIVERY_LIMIT, Error, NOT_FOUND, PRECONDITION_FAILED, reply_code,
+    self, ACCESS_REFUSED, Context, DELIVERY_LIMIT, Error, NOT_FOUND, PRECONDITION_FAILED, reply_code,
 };
 use crate::core::time::ticks;
 
@@ -54,6 +54,15 @@ pub enum Found {
     AsItIs,
     /// Missing, and this user may not create it.
     Forbidden,
+}
+
+/// What the queues, as they were found, allow.
+#[derive(Clone, Copy)]
+pub struct Prepared {
+    /// Rejecting a job makes it wait just `WaitDelay`.
+    pub can_reject: bool,
+    /// Someone else's queue may delete itself without a consumer, or serve only one.
+    pub can_change_consumers: bool,
 }
 
 impl Queue {
@@ -122,7 +131,7 @@ impl Queue {
     /// Creates the queue if it is missing.
     pub async fn ensure(self, connection: &Connection, settings: &Settings) -> Result<Found, Error> {
         let subject = format!("Could not declare queue {}", self.name(settings));
-        let channel = connection.create_channel().await.doing(&subject)?;
+        let channel = amqp::channel(connection).await.doing(&subject)?;
         let Err(refusal) = self.declare(&channel, settings).await else { return Ok(Found::Ours) };
         let code = reply_code(&refusal).filter(|code| [ACCESS_REFUSED, PRECONDITION_FAILED].contains(code));
         let Some(code) = code else { return Err(Error::new(subject, &refusal)) };
@@ -156,7 +165,7 @@ impl Queue {
         settings: &Settings,
     ) -> Result<Option<lapin::Queue>, Error> {
         let subject = format!("Could not look up queue {}", self.name(settings));
-        let channel = connection.create_channel().await.doing(&subject)?;
+        let channel = amqp::channel(connection).await.doing(&subject)?;
         let options = QueueDeclareOptions { passive: true, ..Default::default() };
         match channel.queue_declare(self.name(settings).into(), options, FieldTable::default()).await {
             Err(error) if reply_code(&error) == Some(NOT_FOUND) => Ok(None),
@@ -173,8 +182,7 @@ impl Settings {
 }
 
 impl RabbitStore {
-    /// Readies the queues, and says whether rejecting a job makes it wait just `WaitDelay`.
-    pub(super) async fn prepare(&self, connection: &Connection) -> Result<bool, Error> {
+    pub(super) async fn prepare(&self, connection: &Connection) -> Result<Prepared, Error> {
         tracing::info!("Creating/Verifying RabbitMQ queues...");
         let settings = &self.settings;
         let main = Queue::Main.require(connection, settings).await?;
@@ -210,7 +218,7 @@ impl RabbitStore {
             _ => self.keeps_dead.set(true),
         }
         tracing::info!("Queues are ready");
-        Ok(can_reject)
+        Ok(Prepared { can_reject, can_change_consumers: main == Found::Ours })
     }
 
     pub(super) fn warn_of_dead_queue(&self) {

@@ -13,12 +13,29 @@ use super::ledger::{Ledger, Reply};
 use super::mover::{Move, Target};
 use crate::core::store::{Fate, Receipt, WaitCause};
 
-/// What a session shares with its receipts, which may outlive it.
+/// What a channel shares with its receipts, which may outlive it.
 pub struct Desk {
     pub ledger: RefCell<Ledger>,
     /// Told when the ledger first has something to send, and when that becomes urgent.
     pub news: Notify,
     pub live: Cell<bool>,
+    pub duty: Cell<Duty>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Duty {
+    Consuming,
+    /// Acknowledgements are held back, so that the broker runs out of prefetch.
+    Filling,
+    /// No more deliveries will come.
+    Retired,
+}
+
+impl Desk {
+    pub fn assign(&self, duty: Duty) {
+        self.duty.set(duty);
+        self.news.notify_one();
+    }
 }
 
 /// An unsettled delivery. It is requeued if dropped.

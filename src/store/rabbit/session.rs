@@ -1,155 +1,190 @@
 //! One connection's life as the consumer of the main queue.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::StreamExt;
-use futures_util::future::try_join_all;
+use futures_util::future::try_join;
+use futures_util::stream::FuturesUnordered;
+use lapin::Connection;
 use lapin::message::Delivery;
-use lapin::options::{BasicAckOptions, BasicRejectOptions};
-use lapin::{Channel, Connection, Consumer};
 use tokio::sync::{Notify, mpsc};
+use tokio::time::{Instant, timeout_at};
 
-use super::ledger::{Batch, Ledger, Reply};
 use super::mover::{Move, Mover};
-use super::queues::Queue;
-use super::receipt::{Desk, Hold, RabbitReceipt};
+use super::queues::Prepared;
+use super::receipt::{Desk, Duty, Hold, RabbitReceipt};
+use super::shift::{Acknowledger, Shift};
 use super::{RabbitStore, format};
-use crate::amqp::{self, Context, Error};
+use crate::amqp::{self, Error};
 use crate::clock;
 use crate::core::store::{Intake, Stored};
 use crate::store::Control;
 
-/// How long an acknowledgement waits for others to share its frame.
-const GATHER: Duration = Duration::from_millis(3);
+const MAX_RETIRED: usize = 16;
+/// A prefetch that does not fill in this time shows that there is no backlog to be quick for.
+const FILL_TIME: Duration = Duration::from_millis(100);
 
 pub struct Session {
     store: Rc<RabbitStore>,
     connection: Connection,
-    channel: Channel,
-    consumer: Consumer,
-    desk: Rc<Desk>,
-    can_reject: bool,
+    first: Shift,
+    prepared: Prepared,
+}
+
+/// A session while it runs.
+struct Running<'a> {
+    store: &'a RabbitStore,
+    connection: &'a Connection,
+    prepared: Prepared,
+    intake: &'a mpsc::UnboundedSender<Intake>,
+    moves: mpsc::UnboundedSender<Move>,
+    /// Of every shift that may still hold a job. The last is on duty.
+    desks: RefCell<Vec<Rc<Desk>>>,
+    /// Told after each batch of acknowledgements.
+    sent: Notify,
 }
 
 impl Session {
     pub async fn open(store: &Rc<RabbitStore>) -> Result<Self, Error> {
-        let settings = &store.settings;
         let connection = store.broker.connect("consumer").await?;
-        let can_reject = store.prepare(&connection).await?;
-        let subject = format!("Could not consume from queue {}", settings.name);
-        let channel = connection.create_channel().await.doing(&subject)?;
-        let consumer = amqp::consume(&channel, &settings.name, settings.prefetch).await.doing(&subject)?;
+        let prepared = store.prepare(&connection).await?;
+        let mut first = Shift::open(&connection, &store.settings).await?;
+        first.widen(store.settings.prefetch, &store.settings).await?;
         tracing::info!("Consumer registered successfully");
-        let ledger = RefCell::new(Ledger::new(settings.prefetch.into()));
-        let desk = Rc::new(Desk { ledger, news: Notify::new(), live: Cell::new(true) });
-        Ok(Self { store: Rc::clone(store), connection, channel, consumer, desk, can_reject })
+        Ok(Self { store: Rc::clone(store), connection, first, prepared })
     }
 
     /// Ends well only after `stop`, once everything handed out is settled.
     pub async fn run(self, intake: &mpsc::UnboundedSender<Intake>, stop: &mut Control) -> Result<(), Error> {
-        let (moves, mut to_move) = mpsc::unbounded_channel();
-        let mut mover = Mover::new(&self.store);
+        let Self { store, connection, first: mut shift, prepared } = self;
+        let ((moves, mut to_move), (begun, acknowledgers)) =
+            (mpsc::unbounded_channel(), mpsc::unbounded_channel());
+        let (desks, sent) = Default::default();
+        let running =
+            Running { store: &store, connection: &connection, prepared, intake, moves, desks, sent };
+        let mut mover = Mover::new(&store);
         let hand_out = async {
+            let begun = begun;
             tokio::select! {
-                error = self.hand_out(intake, &moves) => return Err(error),
+                Err(error) = running.hand_out(&mut shift, &begun) => return Err(error),
                 () = super::stopped(stop) => {}
             }
-            self.lapse(intake);
-            self.channel
-                .basic_cancel(self.consumer.tag(), Default::default())
-                .await
-                .doing("Could not cancel the consumer")
+            running.lapse();
+            shift.retire().await
         };
         let ended = tokio::select! {
-            ended = futures_util::future::try_join(hand_out, self.acknowledge()) => ended.map(drop),
+            ended = try_join(hand_out, running.acknowledge(acknowledgers)) => ended.map(drop),
             never = mover.run(&mut to_move) => match never {},
         };
-        self.lapse(intake);
-        if ended.is_ok() {
-            // At worst the last few jobs are delivered again.
-            let _ = amqp::close_channel(&self.channel, &self.store.settings.name).await;
-        }
-        tokio::join!(mover.close(), amqp::close(&self.connection));
+        running.lapse();
+        tokio::join!(mover.close(), amqp::close(&connection));
         ended
     }
+}
 
-    fn lapse(&self, intake: &mpsc::UnboundedSender<Intake>) {
-        self.desk.live.set(false);
-        self.desk.news.notify_one();
-        let _ = intake.send(Intake::Lapse);
+impl Running<'_> {
+    fn lapse(&self) {
+        self.desks.borrow().iter().for_each(|desk| desk.live.set(false));
+        let _ = self.intake.send(Intake::Lapse);
     }
 
     async fn hand_out(
         &self,
-        intake: &mpsc::UnboundedSender<Intake>,
-        moves: &mpsc::UnboundedSender<Move>,
-    ) -> Error {
-        let mut consumer = self.consumer.clone();
+        shift: &mut Shift,
+        begun: &mpsc::UnboundedSender<Acknowledger>,
+    ) -> Result<std::convert::Infallible, Error> {
         loop {
-            match consumer.next().await {
-                Some(Ok(delivery)) => _ = intake.send(Intake::Message(self.stored(delivery, moves))),
-                Some(Err(error)) => return Error::new("The channel closed", &error),
-                None => return amqp::cancelled(),
+            self.desks.borrow_mut().push(Rc::clone(&shift.desk));
+            let _ = begun.send(shift.acknowledger());
+            let next = loop {
+                self.top_up(shift).await?;
+                tokio::select! {
+                    error = self.take_deliveries(shift) => return Err(error),
+                    () = self.sent.notified() => {}
+                }
+                let is_clogged = shift.desk.ledger.borrow_mut().take_clog(clock::now().tick);
+                let may_retire =
+                    self.prepared.can_change_consumers && self.desks.borrow().len() <= MAX_RETIRED;
+                // The broker may allow no more channels, which costs only speed.
+                if is_clogged
+                    && may_retire
+                    && self.fill(shift).await?
+                    && let Ok(next) = Shift::open(self.connection, &self.store.settings).await
+                {
+                    break next;
+                }
+                if shift.desk.duty.get() == Duty::Filling {
+                    shift.desk.assign(Duty::Consuming);
+                }
+            };
+            shift.retire().await?;
+            *shift = next;
+        }
+    }
+
+    async fn take_deliveries(&self, shift: &mut Shift) -> Error {
+        loop {
+            match shift.next().await {
+                Ok(delivery) => self.pass_on(delivery, &shift.desk),
+                Err(error) => return error,
             }
         }
     }
 
-    fn stored(&self, delivery: Delivery, moves: &mpsc::UnboundedSender<Move>) -> Stored {
-        let Delivery { delivery_tag, properties, data, .. } = delivery;
+    /// Takes up the part of the window that retired shifts have given back, in few steps.
+    async fn top_up(&self, shift: &mut Shift) -> Result<(), Error> {
+        let (window, mut retired) = (usize::from(self.store.settings.prefetch), 0);
+        self.desks.borrow_mut().retain(|desk| {
+            let outstanding = desk.ledger.borrow().outstanding();
+            retired += if desk.duty.get() == Duty::Retired { outstanding } else { return true };
+            outstanding > 0
+        });
+        let room = window.saturating_sub(shift.prefetch + retired);
+        if room > if retired == 0 { 0 } else { (window / 8).min(shift.prefetch / 2) } {
+            shift.widen(room as u16, &self.store.settings).await?;
+        }
+        Ok(())
+    }
+
+    /// A delivery that crossed a cancel would be stranded unseen, so a shift retires only when full.
+    async fn fill(&self, shift: &mut Shift) -> Result<bool, Error> {
+        let deadline = Instant::now() + FILL_TIME;
+        shift.desk.assign(Duty::Filling);
+        while !shift.is_full() {
+            let Ok(delivery) = timeout_at(deadline, shift.next()).await else { return Ok(false) };
+            self.pass_on(delivery?, &shift.desk);
+        }
+        Ok(true)
+    }
+
+    fn pass_on(&self, Delivery { delivery_tag, properties, data, .. }: Delivery, desk: &Rc<Desk>) {
         let settings = &self.store.settings;
         let record = format::read(&properties, &settings.name, clock::time());
         let payload = Bytes::from(data);
         let (message, flaw) = format::message(payload.clone(), &properties);
         let receipt = Box::new(RabbitReceipt {
-            hold: Hold::new(&self.desk, delivery_tag),
+            hold: Hold::new(desk, delivery_tag),
             payload,
             properties,
-            reject_delay: settings.wait_delay.filter(|_| self.can_reject && !record.damaged),
-            moves: moves.clone(),
+            reject_delay: settings.wait_delay.filter(|_| self.prepared.can_reject && !record.damaged),
+            moves: self.moves.clone(),
         });
-        Stored { message, progress: record.progress, flaw: record.flaw.or(flaw), receipt }
+        let stored = Stored { message, progress: record.progress, flaw: record.flaw.or(flaw), receipt };
+        let _ = self.intake.send(Intake::Message(stored));
     }
 
-    /// Sends what the ledger has gathered, until the session is stopping and nothing is held.
-    async fn acknowledge(&self) -> Result<(), Error> {
-        let Desk { ledger, news, live } = &*self.desk;
-        while live.get() || !ledger.borrow().is_clear() {
-            if ledger.borrow().unsent() == 0 {
-                news.notified().await;
-                continue;
+    /// Until no shift can begin any more, and all have finished.
+    async fn acknowledge(&self, mut begun: mpsc::UnboundedReceiver<Acknowledger>) -> Result<(), Error> {
+        let mut running = FuturesUnordered::new();
+        loop {
+            tokio::select! {
+                Some(next) = begun.recv() => running.push(next.run(&self.store.settings, &self.sent)),
+                Some(ended) = running.next() => ended?,
+                else => return Ok(()),
             }
-            let urgent = async {
-                while !ledger.borrow().is_urgent() {
-                    news.notified().await;
-                }
-            };
-            let _ = tokio::time::timeout(GATHER, urgent).await;
-            let batch = ledger.borrow_mut().take_batch(clock::now().tick);
-            self.send(batch).await.doing("RabbitMQ acknowledgment failed")?;
         }
-        Ok(())
-    }
-
-    async fn send(&self, batch: Batch) -> lapin::Result<()> {
-        let channel = &self.channel;
-        // The broker discards a rejected message if its target queue has been deleted.
-        if batch.refusals.iter().any(|&(_, reply)| reply == Reply::Reject) {
-            Queue::Wait.declare(channel, &self.store.settings).await?;
-        }
-        let refusals = batch.refusals.into_iter();
-        let refuse =
-            |(tag, reply)| channel.basic_reject(tag, BasicRejectOptions { requeue: reply == Reply::Requeue });
-        try_join_all(refusals.map(refuse)).await?;
-        let acks = batch
-            .ack_up_to
-            .map(|tag| (tag, true))
-            .into_iter()
-            .chain(batch.acks.into_iter().map(|tag| (tag, false)));
-        try_join_all(acks.map(|(tag, multiple)| channel.basic_ack(tag, BasicAckOptions { multiple })))
-            .await?;
-        Ok(())
     }
 }

@@ -72,6 +72,7 @@ impl Stage {
         let store =
             if layout == Layout::Embedded { String::new() } else { urls("RabbitmqURL", &mut store_relays) };
         let (sources, mqtt) = (urls("Url", &mut source_relays), relay(&mut source_relays, mosquitto.port));
+        let links = sources.replace("/\n", "?idle_time_out=6000\n");
         let copies = (0..if layout == Layout::Cluster { 2 } else { 1 }).map(|number| {
             let (rig, mqtt_port, amqp_port) = (Rig::embedded(""), free_port(), free_port());
             let (api_port, keys) = (rig.port, format!("Allow = loopback\n{source_keys}\nProtocol"));
@@ -83,7 +84,7 @@ impl Stage {
                  [Source \"devices\"]\nProtocol = mqtt\nListen = 127.0.0.1:{mqtt_port}\n\
                  [Source \"publishers\"]\nProtocol = amqp10\nListen = 127.0.0.1:{amqp_port}\n\
                  [Source \"subscriber\"]\n{keys} = mqtt\nUrl = mqtt://127.0.0.1:{mqtt}\nTopic = $share/all/hooks/#\nClientId = copy{number}\n\
-                 [Source \"link\"]\n{keys} = amqp10\n{sources}Address = /amq/queue/{LINK_QUEUE}\n\
+                 [Source \"link\"]\n{keys} = amqp10\n{links}Address = /amq/queue/{LINK_QUEUE}\n\
                  [Source \"queue\"]\n{keys} = amqp091\n{sources}Queue = {SOURCE_QUEUE}\n"
             );
             Copy::new(rig, config, mqtt_port, amqp_port, layout == Layout::Embedded)
