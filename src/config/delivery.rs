@@ -77,7 +77,7 @@ pub fn read(
         // Go's client, which rabbitmq-worker uses, never sends loopback through a proxy.
         egress::Settings {
             trust,
-            max_idle: concurrency.clamp(256, 4096),
+            max_idle: concurrency.saturating_mul(4).clamp(256, 4096),
             proxy_loopback: !classic,
             policy,
             destinations,

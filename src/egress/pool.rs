@@ -6,6 +6,7 @@ use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use foldhash::HashMap;
+use rustix::process::{Resource, getrlimit};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
@@ -46,6 +47,9 @@ impl Drop for Pioneer<'_> {
 
 impl Pool {
     pub fn new(dialer: Dialer, max_idle: usize) -> Rc<Self> {
+        // Idle connections must leave files for requests and clients.
+        let files = getrlimit(Resource::Nofile).current.and_then(|files| usize::try_from(files).ok());
+        let max_idle = files.map_or(max_idle, |files| max_idle.min(files / 4));
         let (idle, pioneers) = Default::default();
         let pool = Rc::new(Self { dialer, idle, count: Cell::new(0), max_idle, pioneers });
         tokio::task::spawn_local(sweep_while_used(Rc::downgrade(&pool)));

@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
+use std::process::Command;
 use std::sync::mpsc;
 
 use http::{Method, Version};
@@ -221,6 +222,29 @@ fn many_hosts_do_not_pile_up_connections() {
     receivers.iter().for_each(|receiver| rig.send("1", &json!({"url": receiver.url("/")})));
     rig.wait_for_log(OK, receivers.len());
     assert!(service.open_files() < 290, "{} open files", service.open_files());
+}
+
+/// Sends two rounds of one job for each host. Gives the connections made, and the files then open.
+fn visit_twice(hosts: usize, file_limit: usize) -> (usize, usize) {
+    let rig = Rig::new("[Retry]\nMaxAttempts = 1\n[Http]\nConcurrency = 100");
+    let limited = format!("ulimit -n {file_limit} && exec \"$0\" \"$@\"");
+    let mut shell = Command::new("/bin/sh");
+    shell.args(["-c", &limited, env!("CARGO_BIN_EXE_harepost")]).env_clear().current_dir(rig.path(""));
+    let service = rig.start_with(&mut shell);
+    let receivers: Vec<_> = (0..hosts).map(|_| Receiver::start()).collect();
+    for round in 1..=2 {
+        receivers.iter().for_each(|receiver| rig.send("1", &json!({"url": receiver.url("/")})));
+        rig.wait_for_log(OK, round * hosts);
+    }
+    (receivers.iter().map(Receiver::connections).sum(), service.open_files())
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn more_hosts_than_request_slots_keep_their_connections_as_far_as_files_allow() {
+    assert_eq!(visit_twice(300, 2000).0, 300);
+    let (connections, open_files) = visit_twice(300, 280);
+    assert!(connections > 300 && open_files < 100, "{connections} connections, {open_files} open files");
 }
 
 #[test]
