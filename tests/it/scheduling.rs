@@ -44,14 +44,15 @@ fn no_job_is_early_and_a_long_delay_blocks_no_short_one() {
 #[test]
 #[ignore = "needs RabbitMQ"]
 fn the_attempt_count_and_the_deadline_survive_kill_9_and_new_retry_settings() {
-    with_both_types("[Retry]\nSchedule = 2s", |rig| {
+    // Well between two rungs, so that a slow moment cannot change the one taken.
+    with_both_types("[Retry]\nSchedule = 4s", |rig| {
         let service = rig.start();
         rig.send("1", &rig.job("/post/500/0"));
         rig.wait_for_log("Queueing for retry", 2);
         rig.wait_for_count("_wait_2s", 1);
         drop(service);
         // A deadline counted from the restart would leave room for a fourth attempt.
-        rig.configure("[Retry]\nInitial = 57s\nFactor = 1\nJitter = 0\n[Message]\nDefaultTTL = 60");
+        rig.configure("[Retry]\nInitial = 53s\nFactor = 1\nJitter = 0\n[Message]\nDefaultTTL = 60");
         let _service = rig.start();
         let letter = rig.dead_letter();
         assert_eq!(
