@@ -38,6 +38,14 @@ impl Endpoint {
 
     /// The type is the manifest's own. The env is the publisher's, unless it `is_named` there too.
     pub fn url(&self, event_type: &str, env: &str, is_named: bool) -> Option<String> {
+        let (text, url) = self.fill(event_type, env, is_named)?;
+        // Punycode can scramble the label that holds the env, and so lead to a host that is not listed.
+        let is_listed =
+            is_named || !self.has_env_in_host || self.host(event_type, None)?.matches(&url.origin);
+        is_listed.then_some(text)
+    }
+
+    fn fill(&self, event_type: &str, env: &str, is_named: bool) -> Option<(String, Url)> {
         let is_label = (1..=63).contains(&env.len())
             && env.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b));
         let is_safe = if self.has_env_in_host {
@@ -56,12 +64,12 @@ impl Endpoint {
             .replace(":message_type", &event_type)
             .replace(":type", &event_type)
             .replace(":env", &env);
-        Url::parse(&url).is_ok().then_some(url)
+        Url::parse(&url).ok().map(|parsed| (url, parsed))
     }
 
     /// Where this type can go: under a named env, or else under any other.
     pub fn host(&self, event_type: &str, env: Option<&str>) -> Option<HostPattern> {
-        let url = Url::parse(&self.url(event_type, env.unwrap_or(STAND_IN), env.is_some())?).ok()?;
+        let (_, url) = self.fill(event_type, env.unwrap_or(STAND_IN), env.is_some())?;
         HostPattern::parse(&format!("{}:{}", url.origin.host, url.origin.port).replace(STAND_IN, "*")).ok()
     }
 }

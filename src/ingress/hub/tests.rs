@@ -41,6 +41,12 @@ fn an_env_cannot_move_a_url_to_another_domain_or_path() {
 }
 
 #[test]
+fn an_env_leads_only_to_a_host_that_is_listed() {
+    assert_eq!(url(json!("http://é:env.example.com/"), "qa"), None);
+    assert_eq!(url(json!("http://:env.é.com/"), "qa").unwrap(), "http://qa.é.com/");
+}
+
+#[test]
 fn a_bad_manifest_says_what_is_wrong() {
     let two = r#"{"services": [{"name": "a", "publishes": ["x"]}, {"name": "b", "publishes": ["x"]}]}"#;
     assert_eq!(Hub::parse(two).unwrap_err(), "has two services that publish \"x\": \"a\" and \"b\"");
