@@ -11,7 +11,7 @@ use serde_json::json;
 use tempfile::TempDir;
 
 use super::process::Daemon;
-use super::{free_port, pki, until};
+use super::{PATIENCE, free_port, pki, until, within};
 
 pub const PASSWORD: &str = "s3cr3t-pw";
 
@@ -119,12 +119,14 @@ load_definitions = {path}/definitions.json
     pub fn start(&mut self) {
         let script = format!("epmd &\n{} </dev/null &", tool("rabbitmq-server").display());
         self.daemon = Some(Daemon::start(self.folder.path(), &script, self.cleanup, &self.variables));
-        until("RabbitMQ to start (tests/run installs it)", || {
+        // A node that rejoins a busy cluster on the same cores can take over a minute.
+        within(PATIENCE * 4, "RabbitMQ to start (tests/run installs it)", || {
             let output = std::fs::read_to_string(self.folder.path().join("daemon.out")).unwrap();
             assert!(!output.contains("BOOT FAILED") && !output.contains("not found"), "{output}");
             [self.port, self.tls_port, self.mqtt_port]
                 .iter()
                 .all(|&port| TcpStream::connect(("127.0.0.1", port)).is_ok())
+                .then_some(())
         });
     }
 

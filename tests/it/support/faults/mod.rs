@@ -20,8 +20,9 @@ pub use receivers::Mood;
 pub use stage::{Layout, Stage};
 use tally::Tally;
 
-/// RabbitMQ takes three minutes to repeat a move between queues that a crash interrupted.
-const PATIENCE: Duration = Duration::from_secs(240);
+/// RabbitMQ takes three minutes to repeat a move between queues that a crash interrupted, and up
+/// to six to take back what an AMQP 1.0 connection held when it fell silent.
+const PATIENCE: Duration = Duration::from_secs(420);
 
 pub struct Run {
     pub stage: Stage,
@@ -88,7 +89,8 @@ impl Run {
 
     pub fn finish(mut self) -> Report {
         self.publishers.pause(true);
-        let lost = self.settle();
+        let (began, lost) = (Instant::now(), self.settle());
+        self.recoveries.push(("the end, with every job in".into(), began.elapsed()));
         self.stage.stop();
         self.tally.report(lost, self.recoveries)
     }
@@ -106,7 +108,7 @@ impl Run {
 
     /// Gives the acknowledged jobs that have neither arrived nor been kept, once no more do.
     fn settle(&mut self) -> Vec<usize> {
-        let (mut fewest, mut since) = (usize::MAX, Instant::now());
+        let (mut fewest, mut since, mut has_told) = (usize::MAX, Instant::now(), false);
         loop {
             sleep(Duration::from_secs(1));
             self.stage.check();
@@ -114,6 +116,13 @@ impl Run {
             let missing = self.tally.missing();
             if missing.len() < fewest {
                 (fewest, since) = (missing.len(), Instant::now());
+            }
+            // Tells a job that is held up from one that is gone.
+            if !missing.is_empty()
+                && since.elapsed() > self.patience / 8
+                && !std::mem::replace(&mut has_told, true)
+            {
+                println!("Waiting for {} jobs. The broker has: {}", missing.len(), self.stage.held());
             }
             if (missing.is_empty() && self.publishers.are_idle()) || since.elapsed() > self.patience {
                 return missing;

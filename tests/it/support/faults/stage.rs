@@ -154,6 +154,13 @@ impl Stage {
         letters.iter().map(|letter| letter["message_id"].as_str().unwrap().parse().unwrap()).collect()
     }
 
+    /// Each queue that is not empty, with how many it has, and how many of those are handed out.
+    pub(super) fn held(&self) -> String {
+        let queues = self.brokers[0].ctl(&["list_queues", "name", "messages", "messages_unacknowledged"]);
+        let held = queues.lines().filter(|line| !line.ends_with("\t0\t0"));
+        held.collect::<Vec<_>>().join("; ").replace('\t', " ")
+    }
+
     pub(super) fn stop(&mut self) {
         self.check();
         self.copies.iter_mut().filter_map(|copy| copy.process.take()).for_each(Process::stop);
