@@ -92,6 +92,8 @@ fn measure(broker: &Broker, config: &str, consumer: Consumer, count: usize) -> S
         Consumer::Ceiling | Consumer::Prototype => (Scheme::Http, None),
         Consumer::Harepost(scheme) => (scheme, Some(rig.command())),
         Consumer::Peer(peer, scheme) => {
+            // rabbitmq-worker refuses a section that it does not know.
+            std::fs::write(rig.path("conf"), rig.read("conf").replace("[Store]\nPath = data\n", "")).unwrap();
             let mut shell = Command::new("sh");
             shell
                 .args(["-c", &format!("exec {peer} \"$0\"")])
