@@ -3,9 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::Options;
-use crate::support::faults::{Fault, Layout, Run};
-
-const PER_SECOND: u32 = 1000;
+use crate::support::faults::{Fault, Layout, Length, Run};
 
 fn conclude(run: Run) {
     let report = run.finish();
@@ -19,7 +17,7 @@ pub fn run(options: &Options) {
         |layout: &Layout| options.only.is_empty() || options.only.contains(&format!("{layout:?}"));
     for layout in [Layout::Embedded, Layout::OneNode, Layout::Cluster].into_iter().filter(is_wanted) {
         println!("faults: {layout:?}, seed {}", options.seed);
-        let (mut run, began) = (Run::start(layout, options.seed, PER_SECOND, ""), Instant::now());
+        let (mut run, began) = (Run::start(layout, options.seed, Length::Long, ""), Instant::now());
         loop {
             run.suffer_each(&Fault::all_for(layout), true);
             if began.elapsed().as_secs() >= 60 * options.minutes.unwrap_or(5) {
@@ -31,7 +29,7 @@ pub fn run(options: &Options) {
 
 /// One process throughout, with a few faults each minute that it lives through.
 pub fn soak(options: &Options) {
-    let (mut run, began) = (Run::start(Layout::OneNode, options.seed, PER_SECOND, ""), Instant::now());
+    let (mut run, began) = (Run::start(Layout::OneNode, options.seed, Length::Long, ""), Instant::now());
     let faults = [&Fault::OF_RECEIVERS[..], &[Fault::Reload, Fault::Cut]].concat();
     for (minute, faults) in (1..=options.minutes.unwrap_or(20)).zip(faults.chunks(3).cycle()) {
         run.suffer_each(faults, false);

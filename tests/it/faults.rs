@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
-use crate::support::faults::{Fault, Layout, Run, Way};
+use crate::support::faults::{Fault, Layout, Length, Run, Way};
 
 const SEED: u64 = 8670;
-const PER_SECOND: u32 = 150;
 
 /// One test, since two cores have room for one run's brokers, and tests that took turns would
 /// keep the harness's threads from the others.
@@ -20,7 +19,7 @@ fn no_fault_loses_a_job_unless_it_is_acknowledged_early() {
 }
 
 fn loses_nothing(layout: Layout, faults: &[Fault]) {
-    let mut run = Run::start(layout, SEED, PER_SECOND, "");
+    let mut run = Run::start(layout, SEED, Length::Short, "");
     run.suffer_each(faults, true);
     let report = run.finish();
     println!("{layout:?}: {report}");
@@ -28,7 +27,7 @@ fn loses_nothing(layout: Layout, faults: &[Fault]) {
 }
 
 fn acknowledging_before_the_confirm_is_reported_as_a_loss() {
-    let mut run = Run::start(Layout::OneNode, SEED, PER_SECOND, "AckMode = on-publish");
+    let mut run = Run::start(Layout::OneNode, SEED, Length::Short, "AckMode = on-publish");
     run.patience = Duration::from_secs(10);
     run.suffer(&[Fault::MemoryAlarm, Fault::Kill]);
     let report = run.finish();

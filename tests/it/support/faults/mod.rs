@@ -17,7 +17,7 @@ mod tally;
 pub use fault::Fault;
 pub use publishers::Way;
 pub use receivers::Mood;
-pub use stage::{Layout, Stage};
+pub use stage::{Layout, Length, Stage};
 use tally::Tally;
 
 /// RabbitMQ takes three minutes to repeat a move between queues that a crash interrupted, and up
@@ -45,10 +45,11 @@ pub struct Report {
 }
 
 impl Run {
-    /// `per_second` is for all sources together. `source_keys` go into each broker source.
-    pub fn start(layout: Layout, seed: u64, per_second: u32, source_keys: &str) -> Self {
+    /// `source_keys` go into each broker source.
+    pub fn start(layout: Layout, seed: u64, length: Length, source_keys: &str) -> Self {
         let tally = Arc::new(Tally::new(seed));
-        let stage = Stage::start(layout, &tally, source_keys);
+        let stage = Stage::start(layout, &tally, length, source_keys);
+        let per_second = if length == Length::Short { 150 } else { 1000 };
         let publishers = publishers::Publishers::start(&stage, &tally, per_second);
         let random = fastrand::Rng::with_seed(seed);
         let mut run = Self { stage, patience: PATIENCE, random, tally, publishers, recoveries: Vec::new() };

@@ -31,6 +31,15 @@ pub enum Layout {
     Cluster,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+#[allow(dead_code, reason = "the benchmark has the long runs")]
+pub enum Length {
+    /// A light load, on brokers that do not wait for minutes.
+    Short,
+    /// On RabbitMQ's defaults.
+    Long,
+}
+
 pub struct Stage {
     pub copies: Vec<Copy>,
     pub(super) receivers: Receivers,
@@ -55,8 +64,11 @@ pub struct Copy {
 }
 
 impl Stage {
-    pub(super) fn start(layout: Layout, tally: &Arc<Tally>, source_keys: &str) -> Self {
+    pub(super) fn start(layout: Layout, tally: &Arc<Tally>, length: Length, source_keys: &str) -> Self {
         let brokers = if layout == Layout::Cluster { Broker::cluster(3) } else { vec![Broker::started()] };
+        if length == Length::Short {
+            brokers.iter().for_each(Broker::hurry);
+        }
         let (mosquitto, mut store_relays, mut source_relays) = (Mosquitto::started(), Vec::new(), Vec::new());
         let relay = |relays: &mut Vec<Relay>, to: u16| {
             let from = free_port();
