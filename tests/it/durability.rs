@@ -52,6 +52,7 @@ fn kill_9_under_load_loses_nothing() {
 #[ignore = "needs RabbitMQ"]
 fn a_broker_that_restarts_crashes_or_runs_out_of_memory_loses_nothing() {
     let mut broker = Broker::started();
+    broker.hurry();
     let slow = "PrefetchCount = 20\n[Connection]\nRetryDelay = 1";
 
     let rig = Rig::on(&broker, &format!("WaitDelay = 1\n{slow}"));
