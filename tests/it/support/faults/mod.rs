@@ -91,7 +91,7 @@ impl Run {
     pub fn finish(mut self) -> Report {
         self.publishers.pause(true);
         let (began, lost) = (Instant::now(), self.settle());
-        self.recoveries.push(("the end, with every job in".into(), began.elapsed()));
+        self.recoveries.push(("the wait for the last jobs".into(), began.elapsed()));
         self.stage.stop();
         self.tally.report(lost, self.recoveries)
     }
