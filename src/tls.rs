@@ -15,9 +15,16 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 use crate::core::url::Host;
 use crate::net::Stream;
 
-mod pinned;
+mod advice;
+mod certificate;
+mod verify;
 
-/// Certificates as read with the config, so that a reload sees when the files have changed.
+pub use advice::describe;
+use certificate::Certificate;
+use verify::{ClientVerifier, ServerVerifier};
+
+/// The certificates of a TLS client. They are read with the config, so that a reload sees when the files
+/// have changed.
 #[derive(Clone, Default, PartialEq)]
 pub struct Trust {
     /// Trusted beside the system's roots.
@@ -37,13 +44,29 @@ impl PartialEq for Identity {
 
 impl Identity {
     pub fn new(chain: Vec<CertificateDer<'static>>, key: PrivateKeyDer<'static>) -> Result<Self, String> {
-        let key = CertifiedKey::from_der(chain, key, &provider());
-        key.map(|key| Self(Arc::new(key))).map_err(|error| format!("does not fit the certificate: {error}"))
+        let key = provider().key_provider.load_private_key(key).map_err(|_| {
+            "cannot be used: it must be RSA of 2048 bits or more, ECDSA on P-256, P-384 or P-521, or Ed25519"
+        })?;
+        // rustls would check this too, but cannot read a certificate of version 1.
+        let certified =
+            chain.first().and_then(|first| Certificate::parse(first).ok()).map(|first| first.public_key());
+        if certified.zip(key.public_key()).is_some_and(|(certified, own)| certified != *own) {
+            return Err("does not fit the certificate: it is not the key of the first one in CertFile".into());
+        }
+        Ok(Self(Arc::new(CertifiedKey::new(chain, key))))
     }
 }
 
 fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     Arc::new(rustls::crypto::aws_lc_rs::default_provider())
+}
+
+/// The name of a client, by its certificate.
+pub fn common_name(der: &CertificateDer) -> Option<String> {
+    Some(
+        String::from_utf8_lossy(certificate::Certificate::parse(der).ok()?.common_names().next()?)
+            .into_owned(),
+    )
 }
 
 pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
@@ -89,7 +112,11 @@ impl Trust {
         let builder = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .expect("the provider supports TLS 1.2 and 1.3")
-            .with_root_certificates(roots);
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(ServerVerifier::Roots {
+                all: roots,
+                configured: self.roots.clone(),
+            }));
         match &self.identity {
             Some(Identity(key)) => {
                 builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(Arc::clone(key))))
@@ -101,23 +128,24 @@ impl Trust {
 
 /// A listener's side of TLS.
 #[derive(Clone, PartialEq)]
-pub struct Server {
+pub struct ServerTls {
     pub identity: Identity,
     /// If not empty, each client must show a certificate from one of these.
     pub client_roots: Vec<CertificateDer<'static>>,
 }
 
-impl Server {
+impl ServerTls {
     /// Connects to the listener that has these settings, from the same machine. It is known
     /// by its very certificate, whose names are those that other machines use.
-    pub async fn visit(&self, stream: Stream, is_checked: bool) -> io::Result<TlsStream<Stream>> {
+    pub async fn connect_to_own(&self, stream: Stream, is_checked: bool) -> io::Result<TlsStream<Stream>> {
         let config = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .map_err(io::Error::other)?
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(pinned::Pinned(
-                is_checked.then(|| self.identity.clone()),
-            )))
+            .with_custom_certificate_verifier(Arc::new(match self.identity.0.cert.first() {
+                Some(own) if is_checked => ServerVerifier::Exactly(own.clone()),
+                _ => ServerVerifier::Any,
+            }))
             .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(Arc::clone(&self.identity.0))));
         handshake(&Arc::new(config), &Host::Domain("localhost".into()), stream).await
     }
@@ -128,9 +156,10 @@ impl Server {
         let clients = if self.client_roots.is_empty() {
             WebPkiClientVerifier::no_client_auth()
         } else {
-            WebPkiClientVerifier::builder_with_provider(Arc::new(roots), provider())
+            let webpki = WebPkiClientVerifier::builder_with_provider(Arc::new(roots), provider())
                 .build()
-                .expect("read_roots found a usable certificate")
+                .expect("read_roots found a usable certificate");
+            Arc::new(ClientVerifier { webpki, configured: self.client_roots.clone() })
         };
         let config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
@@ -151,7 +180,7 @@ pub async fn handshake(
         Host::Ipv4(address) => ServerName::from(std::net::IpAddr::from(*address)),
         Host::Ipv6(address) => ServerName::from(std::net::IpAddr::from(*address)),
     };
-    TlsConnector::from(Arc::clone(config)).connect(name, stream).await
+    TlsConnector::from(Arc::clone(config)).connect(name, stream).await.map_err(advice::with_silence_explained)
 }
 
 /// Whether TLS itself refused, as opposed to the network failing under it.

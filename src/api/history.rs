@@ -10,28 +10,33 @@ use hyper::body::Frame;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::Console;
+use super::ApiState;
 use super::input::Parameters;
-use super::reply::{Body, Problem};
+use super::response::{Problem, ResponseBody};
 use crate::ingress::Stop;
 use crate::observe::history::{JobRecord, Query, ReadError};
-use crate::observe::trace::Filter;
+use crate::observe::trace::TraceFilter;
 
 /// Keeps proxies from closing a quiet stream, and finds a listener that has gone.
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
 
+/// One page of the history, and the cursor of the next.
 #[derive(Serialize, JsonSchema)]
-pub struct Jobs {
+#[schemars(rename = "Jobs")]
+pub struct JobPage {
     items: Vec<JobRecord>,
     next: Option<String>,
 }
 
-pub async fn get(console: &Console, id: &str) -> Result<JobRecord, Problem> {
-    let found = console.watchers.history.find(Query::by_id(id)).await?;
-    found.into_iter().next().ok_or_else(|| Problem::not_found("The history has no job with this id"))
+pub async fn get(state: &ApiState, id: &str) -> Result<JobRecord, Problem> {
+    let found = state.observers.history.find(Query::by_id(id)).await?;
+    found
+        .into_iter()
+        .max_by(|a, b| a.key.cmp(&b.key))
+        .ok_or_else(|| Problem::not_found("The history has no job with this id"))
 }
 
-pub async fn list(console: &Console, query: &Parameters) -> Result<Jobs, Problem> {
+pub async fn list(state: &ApiState, query: &Parameters) -> Result<JobPage, Problem> {
     let read_cursor = |text: &str| {
         let cursor =
             BASE64_URL_SAFE_NO_PAD.decode(text).ok().and_then(|json| serde_json::from_slice(&json).ok());
@@ -39,38 +44,26 @@ pub async fn list(console: &Console, query: &Parameters) -> Result<Jobs, Problem
     };
     let limit = query.limit()?;
     let query = Query {
-        id: None,
-        source: query.text("source"),
-        host: query.text("host").map(|host| host.to_lowercase()),
-        state: query
-            .outcome("state", &["waiting", "sending", "delivered"])?
-            .or(query.outcome("outcome", &["delivered"])?),
-        since: query.time("since")?,
-        until: query.time("until")?,
+        filter: query.filter(&["waiting", "sending", "delivered", "cancelled", "superseded"])?,
         after: query.get("cursor", read_cursor)?,
         limit: limit + 1,
+        only_failed: query.flag("failed")?,
     };
-    let mut items = console.watchers.history.find(query).await?;
+    let mut items = state.observers.history.find(query).await?;
     let has_more = items.len() > limit;
     items.truncate(limit);
-    let last =
-        items.last().filter(|_| has_more).map(|last| serde_json::json!([last.updated, last.message_id]));
-    Ok(Jobs { next: last.map(|last| BASE64_URL_SAFE_NO_PAD.encode(last.to_string())), items })
+    items.iter_mut().for_each(|item| item.request = None);
+    let last = items.last().filter(|_| has_more).map(|last| serde_json::json!([last.updated, last.key]));
+    Ok(JobPage { next: last.map(|last| BASE64_URL_SAFE_NO_PAD.encode(last.to_string())), items })
 }
 
-pub fn events(console: &Console, query: &Parameters, stop: Stop) -> Result<Body, Problem> {
-    let filter = Filter {
-        id: query.text("id"),
-        source: query.text("source"),
-        host: query.host()?,
+pub fn events(state: &ApiState, query: &Parameters, stop: Stop) -> Result<ResponseBody, Problem> {
+    let filter = TraceFilter {
+        jobs: query.filter(&["delivered", "cancelled", "superseded"])?,
         event: query.one_of("event", &["accept", "attempt", "done"])?,
-        outcome: query.outcome("outcome", &["delivered"])?,
     };
-    let lines = console
-        .watchers
-        .trace
-        .listen(filter)
-        .ok_or_else(|| Problem::unavailable("Too many are listening"))?;
+    let lines =
+        state.observers.trace.listen(filter).ok_or_else(|| Problem::unavailable("Too many are listening"))?;
     let chunks = stream::unfold(lines, async |mut lines| {
         let mut batch = Vec::new();
         let _ = tokio::time::timeout(KEEP_ALIVE, lines.recv_many(&mut batch, 256)).await;

@@ -8,27 +8,27 @@ use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use serde::de::DeserializeOwned;
 
-use super::reply::Problem;
-use super::routes::Route;
+use super::response::Problem;
+use super::routes::ApiRoute;
 use crate::clock;
 use crate::core::destination::HostPattern;
+use crate::core::filter::{JobFilter, parse_statuses};
 use crate::core::job::Reason;
 use crate::core::text::clip;
 use crate::core::time::Time;
 
 const MAX_BODY: usize = 1 << 20;
-const BODY_TIME: Duration = Duration::from_secs(30);
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// An empty value counts as absent.
+/// A request's query parameters. An empty value counts as absent.
 pub struct Parameters(pub Vec<(String, String)>);
 
 impl Parameters {
-    pub fn read(query: Option<&str>, route: &Route) -> Result<Self, Problem> {
+    pub fn read(query: Option<&str>, route: &ApiRoute) -> Result<Self, Problem> {
         let given: Vec<_> =
             url::form_urlencoded::parse(query.unwrap_or("").as_bytes()).into_owned().collect();
-        let is_unknown = |name: &str| {
-            route.path.starts_with("/api") && route.query.iter().all(|(known, _)| *known != name)
-        };
+        let is_unknown =
+            |name: &str| route.path.starts_with("/api") && route.query.iter().all(|known| known.name != name);
         match given.iter().find(|(name, _)| is_unknown(name)) {
             Some((name, _)) => Err(Problem::invalid(format!("Parameter '{}' is unknown", clip(name, 100)))),
             None => Ok(Self(given)),
@@ -51,11 +51,14 @@ impl Parameters {
         name: &str,
         parse: impl FnOnce(&str) -> Result<T, E>,
     ) -> Result<Option<T>, Problem> {
-        self.text(name)
-            .map(|text| {
-                parse(&text).map_err(|problem| Problem::invalid(format!("Parameter '{name}' {problem}")))
-            })
-            .transpose()
+        let text = self.text(name);
+        if self.all(name).any(|other| Some(other) != text) {
+            return Err(Problem::invalid(format!("Parameter '{name}' is given twice, and takes one value")));
+        }
+        text.map(|text| {
+            parse(&text).map_err(|problem| Problem::invalid(format!("Parameter '{name}' {problem}")))
+        })
+        .transpose()
     }
 
     pub fn one_of(&self, name: &str, words: &[&str]) -> Result<Option<String>, Problem> {
@@ -65,11 +68,6 @@ impl Parameters {
                 .then(|| text.to_owned())
                 .ok_or_else(|| format!("must be one of {}", words.join(", ")))
         })
-    }
-
-    /// A reason for a dead letter, or one of the `other` words.
-    pub fn outcome(&self, name: &str, other: &[&str]) -> Result<Option<String>, Problem> {
-        self.one_of(name, &[other, &Reason::ALL.map(Reason::name)].concat())
     }
 
     pub fn flag(&self, name: &str) -> Result<bool, Problem> {
@@ -91,14 +89,36 @@ impl Parameters {
         self.get(name, |text| clock::time().back_to(text))
     }
 
-    pub fn host(&self) -> Result<Option<HostPattern>, Problem> {
-        self.get("host", HostPattern::parse)
+    /// The conditions on jobs that are given. `states` are the outcomes that may be named beside those of dead letters.
+    pub fn filter(&self, states: &[&str]) -> Result<JobFilter, Problem> {
+        let mut outcomes = Vec::new();
+        for name in ["outcome", "reason", "state"] {
+            outcomes.extend(self.one_of(name, &[states, &Reason::ALL.map(Reason::name)].concat())?);
+        }
+        outcomes.dedup();
+        if outcomes.len() > 1 {
+            return Err(Problem::invalid(
+                "Parameters 'outcome', 'reason' and 'state' are one filter: give one",
+            ));
+        }
+        Ok(JobFilter {
+            ids: self.all("id").collect(),
+            id_prefix: self.get("id_prefix", str::parse)?,
+            source: self.get("source", str::parse)?,
+            destination: self.get("destination", str::parse)?,
+            path: self.get("path", str::parse)?,
+            status: self.get("status", parse_statuses)?,
+            host: self.get("host", HostPattern::parse)?,
+            outcome: outcomes.pop(),
+            since: self.time("since")?,
+            until: self.time("until")?,
+        })
     }
 }
 
 /// An empty body is an empty object.
 pub async fn json<T: DeserializeOwned>(body: Incoming) -> Result<T, Problem> {
-    let read = tokio::time::timeout(BODY_TIME, Limited::new(body, MAX_BODY).collect()).await;
+    let read = tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, MAX_BODY).collect()).await;
     let bytes = read
         .ok()
         .and_then(Result::ok)

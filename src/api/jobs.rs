@@ -1,165 +1,250 @@
 //! `POST /api/v1/jobs` and `POST /api/v1/messages`.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use http::StatusCode;
+use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING};
 use http_body_util::BodyExt;
 use hyper::body::Body;
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::Value as Json;
-use serde_json::value::RawValue;
 use tokio::time::{timeout, timeout_at};
 
-use super::Call;
-use super::reply::Problem;
+use super::idempotency::{self, IdempotencyKey};
+use super::response::Problem;
+use super::{ApiRequest, ApiState, destinations};
+use crate::core::field::{self, FieldType};
 use crate::core::job::Reason;
-use crate::core::message::{Field, Message, Value};
-use crate::core::store::Unavailable;
-use crate::ingress::budget::{ARRIVAL_TIME, Room, SMALL};
-use crate::ingress::envelope::json::{for_each_item, text};
-use crate::ingress::gate::Gate;
-use crate::ingress::reading::{Arrival, id_of};
+use crate::core::message::{Field, FieldValue, IncomingMessage, Message};
+use crate::core::order::{KEY_IGNORED, OrderRules};
+use crate::core::store::{Entry, Unavailable, WriteError};
+use crate::envelope::json::{WrittenJson, text};
+use crate::envelope::schema::EnvelopeSchema;
+use crate::ingress::source::SourceHandle;
+use crate::protocol::limits::{ARRIVAL_TIMEOUT, MemoryPermit, SMALL};
 
 const MAX_JOBS: usize = 10_000;
+const MAX_WARNINGS: usize = 20;
 /// How long a caller waits for room, and again for the store, before it is told to come back.
-const PATIENCE: Duration = Duration::from_secs(10);
+const ADMIT_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// The id of each job that was stored.
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Ids")]
+pub struct StoredJobs {
+    #[serde(flatten)]
+    ids: JobIds,
+    /// What was ignored, such as an unknown field.
+    #[serde(skip_serializing_if = "Vec::is_empty", default)]
+    warnings: Vec<String>,
+}
+
+/// One id for one envelope, and else a list.
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
-pub enum Ids {
+#[schemars(inline)]
+enum JobIds {
     MessageId(String),
     MessageIds(Vec<String>),
 }
 
+/// One envelope, or a list of them.
 #[derive(JsonSchema)]
 #[serde(untagged)]
 #[expect(dead_code, reason = "it only describes what the envelope reader takes")]
-pub enum Envelopes {
-    One(Box<Envelope>),
-    List(Vec<Envelope>),
+#[schemars(rename = "Envelopes")]
+pub enum EnvelopesSchema {
+    One(EnvelopeSchema),
+    List(Vec<EnvelopeSchema>),
 }
 
-#[derive(JsonSchema)]
-#[expect(dead_code, reason = "it only describes what the envelope reader takes")]
-pub struct Envelope {
-    url: String,
-    method: Option<String>,
-    /// An object, or a list of objects.
-    headers: Option<Json>,
-    /// A string is sent as it is, and anything else as JSON.
-    body: Option<Json>,
-    body_base64: Option<String>,
-    message_id: Option<String>,
-    /// Unix seconds or milliseconds, or RFC 3339.
-    expiration: Option<Json>,
-    /// As `expiration`.
-    deliver_at: Option<Json>,
-    /// Seconds, or a duration such as `2h 30m`.
-    deliver_after: Option<Json>,
-    max_attempts: Option<u32>,
-    callback_url: Option<String>,
-}
-
+/// An event for the hub's subscribers.
 #[derive(JsonSchema)]
 #[expect(dead_code, reason = "it only describes what the hub takes")]
-pub struct Event {
+#[schemars(rename = "Event")]
+pub struct HubEventSchema {
     message_type: String,
     content: Option<Json>,
     env: Option<String>,
     max_attempts: Option<u32>,
 }
 
-impl Ids {
-    fn of(jobs: &[Message]) -> Self {
-        Self::MessageIds(jobs.iter().map(|job| id_of(job).to_owned()).collect())
+impl StoredJobs {
+    pub fn of(jobs: &[Entry], warnings: Vec<String>) -> Self {
+        Self { ids: JobIds::of(jobs), warnings }
+    }
+
+    pub fn to_body(&self) -> Bytes {
+        Bytes::from(serde_json::to_string(self).unwrap_or_default() + "\n")
     }
 }
 
-pub async fn post(request: Call, gate: &Gate) -> Result<Ids, Problem> {
-    let context = trace_context(&request);
-    let (body, room) = read_body(request, gate).await?;
-    let read = |payload| gate.read(arrival(payload, &context));
-    let (jobs, answer) = match split_list(&body)? {
-        None => {
-            let jobs = read(body).map_err(|refusal| Problem::invalid(refusal.letter.error))?;
-            let answer = Ids::MessageId(jobs.iter().map(id_of).collect());
-            (jobs, answer)
-        }
-        Some(items) => {
-            let mut jobs = Vec::new();
-            for (index, item) in items.into_iter().enumerate() {
-                let nothing_stored =
-                    |error| Problem::invalid(format!("Job at index {index}: {error}. Nothing was stored"));
-                jobs.extend(read(item).map_err(|refusal| nothing_stored(refusal.letter.error))?);
-            }
-            let answer = Ids::of(&jobs);
-            (jobs, answer)
-        }
-    };
-    in_time(gate.admit(jobs, room).try_once()).await??;
-    Ok(answer)
+impl JobIds {
+    fn of(jobs: &[Entry]) -> Self {
+        Self::MessageIds(jobs.iter().map(|job| job.message.id().to_owned()).collect())
+    }
 }
 
-pub async fn post_event(request: Call, gate: &Gate) -> Result<Ids, Problem> {
-    let context = trace_context(&request);
-    let (body, room) = read_body(request, gate).await?;
-    let jobs = gate.read_event(arrival(body, &context)).map_err(|refusal| match refusal.letter.reason {
+/// Gives the answer's body, a `StoredJobs`.
+pub async fn post(
+    request: ApiRequest,
+    login: Option<Arc<str>>,
+    handle: &SourceHandle,
+    state: &ApiState,
+) -> Result<Bytes, Problem> {
+    let (fields, key) =
+        (header_fields(&request, handle), IdempotencyKey::read(&request, "jobs", login.as_deref())?);
+    let (body, permit) = read_body(request, handle).await?;
+    let read = |payload| handle.read(incoming(payload, &fields, &login));
+    let read_all = |items: Vec<Bytes>| {
+        let mut jobs = Vec::new();
+        for (index, item) in items.into_iter().enumerate() {
+            let nothing_stored =
+                |error| Problem::invalid(format!("Job at index {index}: {error}. Nothing was stored"));
+            jobs.extend(read(item).map_err(|refusal| nothing_stored(refusal.letter.error))?);
+        }
+        Ok::<_, Problem>((JobIds::of(&jobs), jobs))
+    };
+    let (ids, jobs) = match split_list(&body)? {
+        Some(items) => read_all(items)?,
+        None => match read(body.clone()) {
+            Ok(jobs) => (JobIds::MessageId(jobs.iter().map(|job| job.message.id()).collect()), jobs),
+            Err(refusal) => {
+                read_all(split_lines(&body)?.ok_or_else(|| Problem::invalid(refusal.letter.error))?)?
+            }
+        },
+    };
+    let mut warnings = Vec::new();
+    for warning in jobs.iter().flat_map(|job| &job.warnings) {
+        warnings
+            .extend((warnings.len() < MAX_WARNINGS && !warnings.contains(warning)).then(|| warning.clone()));
+    }
+    if jobs.iter().any(|job| job.has_ordering_key && !state.control.is_ordered(&job.message)) {
+        warnings.push(KEY_IGNORED.into());
+    }
+    jobs.iter()
+        .filter_map(|job| job.destination.as_deref())
+        .try_for_each(|name| destinations::require(state, name))?;
+    store(jobs, StoredJobs { ids, warnings }, key.map(|key| (key, body)), permit, handle).await
+}
+
+pub async fn post_event(
+    request: ApiRequest,
+    login: Option<Arc<str>>,
+    handle: &SourceHandle,
+) -> Result<Bytes, Problem> {
+    let (fields, key) =
+        (header_fields(&request, handle), IdempotencyKey::read(&request, "messages", login.as_deref())?);
+    let (body, permit) = read_body(request, handle).await?;
+    let jobs = handle.read_event(incoming(body.clone(), &fields, &login)).map_err(|refusal| match refusal
+        .letter
+        .reason
+    {
         Reason::Unrouted => Problem::new(StatusCode::UNPROCESSABLE_ENTITY, refusal.letter.error),
         _ => Problem::invalid(refusal.letter.error),
     })?;
-    let answer = Ids::of(&jobs);
-    in_time(gate.admit(jobs, room).try_once()).await??;
-    Ok(answer)
+    let answer = StoredJobs::of(&jobs, Vec::new());
+    store(jobs, answer, key.map(|key| (key, body)), permit, handle).await
 }
 
-fn trace_context(request: &Call) -> Vec<(Field, Value)> {
-    let given =
-        |field: Field| Some((field, Value::Text(request.headers().get(field.name())?.to_str().ok()?.into())));
-    [Field::Traceparent, Field::Tracestate].into_iter().filter_map(given).collect()
+/// A key comes with the body of its request.
+pub async fn store(
+    mut jobs: Vec<Entry>,
+    answer: StoredJobs,
+    key: Option<(IdempotencyKey, Bytes)>,
+    permit: MemoryPermit,
+    handle: &SourceHandle,
+) -> Result<Bytes, Problem> {
+    let (count, answer) = (jobs.len(), answer.to_body());
+    let key = key.map(|(key, body)| key.record(&body, &answer));
+    jobs.first_mut().into_iter().for_each(|first| first.request_key = key.clone().map(Box::new));
+    let Err((index, error)) = in_time(handle.admit(jobs, permit).try_once()).await? else {
+        return Ok(answer);
+    };
+    Err(match error {
+        WriteError::Duplicate => return Ok(answer),
+        WriteError::Repeated(first) => return idempotency::repeat(first, key),
+        WriteError::Unavailable(cause) => cause.into(),
+        WriteError::TooLarge(cause) if count == 1 => {
+            Problem::new(StatusCode::PAYLOAD_TOO_LARGE, cause.to_string())
+        }
+        WriteError::TooLarge(cause) => Problem::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            format!("Job at index {index}: {cause}. The jobs that fit were stored"),
+        ),
+    })
 }
 
-fn arrival(payload: Bytes, fields: &[(Field, Value)]) -> Arrival {
-    Arrival {
+/// The envelope fields that come as headers of the caller's request.
+pub fn header_fields(request: &ApiRequest, handle: &SourceHandle) -> Vec<(Field, FieldValue)> {
+    let given = |field: Field| {
+        Some((field, FieldValue::Text(request.headers().get(field.name())?.to_str().ok()?.into())))
+    };
+    let headers = Field::ALL.iter().copied().filter(|field| field.schema().0 == FieldType::RequestHeader);
+    let delay = handle.delay_header().and_then(|name| {
+        field::from_header(&name, Some(&name), || {
+            Some(FieldValue::Text(request.headers().get(&*name)?.to_str().ok()?.into()))
+        })
+    });
+    let key =
+        ["ordering-key", Field::OrderingKey.name()].into_iter().find_map(|name| request.headers().get(name));
+    let key =
+        key.map(|key| (Field::OrderingKey, FieldValue::Text(String::from_utf8_lossy(key.as_bytes()).into())));
+    headers.filter_map(given).chain(delay).chain(key).collect()
+}
+
+fn incoming(payload: Bytes, fields: &[(Field, FieldValue)], login: &Option<Arc<str>>) -> IncomingMessage {
+    IncomingMessage {
+        login: login.clone(),
         message: Message { payload, fields: fields.into(), ..Message::default() },
-        ..Arrival::default()
+        ..IncomingMessage::default()
     }
 }
 
-async fn read_body(request: Call, gate: &Gate) -> Result<(Bytes, Room), Problem> {
-    let max = gate.max_size();
+pub async fn read_body(request: ApiRequest, handle: &SourceHandle) -> Result<(Bytes, MemoryPermit), Problem> {
+    let max = handle.limits.max_size();
     let too_large = || {
         Problem::new(StatusCode::PAYLOAD_TOO_LARGE, format!("The body is larger than MaxSize ({max} bytes)"))
     };
-    let size = request.body().size_hint().exact().map_or(max, |size| size.try_into().unwrap_or(usize::MAX));
+    let announced = request.body().size_hint().exact();
+    let size = announced.map_or(max, |size| size.try_into().unwrap_or(usize::MAX));
     if size > max {
         return Err(too_large());
     }
+    let is_encoded = request.headers().contains_key(CONTENT_ENCODING);
     let (mut incoming, mut body, mut early) = (request.into_body(), BytesMut::new(), None);
-    let deadline = tokio::time::Instant::now() + ARRIVAL_TIME;
+    let deadline = tokio::time::Instant::now() + ARRIVAL_TIMEOUT;
     let too_slow =
-        |_| Problem::new(StatusCode::REQUEST_TIMEOUT, format!("The body took more than {ARRIVAL_TIME:?}"));
+        |_| Problem::new(StatusCode::REQUEST_TIMEOUT, format!("The body took more than {ARRIVAL_TIMEOUT:?}"));
     while let Some(frame) = timeout_at(deadline, incoming.frame()).await.map_err(too_slow)? {
-        body.extend_from_slice(
-            &frame
-                .map_err(|_| Problem::invalid("The body is cut short or malformed"))?
-                .into_data()
-                .unwrap_or_default(),
-        );
-        if body.len() > max {
+        let frame = frame.map_err(|_| Problem::invalid("The body is cut short or malformed"))?;
+        let data = frame.into_data().unwrap_or_default();
+        let received = body.len() + data.len();
+        if received > max {
             return Err(too_large());
         }
-        if body.len() > SMALL && early.is_none() {
-            early = Some(in_time(gate.budget.room_for(size)).await?);
+        if early.is_none() && (received > SMALL || announced > Some(SMALL as u64)) {
+            early = Some(in_time(handle.limits.budget.permit_for(size)).await?);
+            body.reserve(size - body.len());
         }
+        body.extend_from_slice(&data);
     }
-    let mut room = match early {
-        Some(room) => room,
-        None => in_time(gate.budget.room_for(body.len())).await?,
+    // Some clients name a character set there, and their body is plain.
+    if body.starts_with(b"\x1f\x8b") || (is_encoded && text(&body).is_err()) {
+        let detail = "The body is compressed. Send it as plain JSON in UTF-8, with no Content-Encoding";
+        return Err(
+            Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, detail).with(ACCEPT_ENCODING, "identity")
+        );
+    }
+    let mut permit = match early {
+        Some(permit) => permit,
+        None => in_time(handle.limits.budget.permit_for(body.len())).await?,
     };
-    room.shrink_to(body.len());
-    Ok((body.freeze(), room))
+    permit.shrink_to(body.len());
+    Ok((body.freeze(), permit))
 }
 
 /// Each item's own bytes, if the body is a list.
@@ -167,12 +252,23 @@ fn split_list(body: &Bytes) -> Result<Option<Vec<Bytes>>, Problem> {
     let Some(list) = text(body).ok().filter(|text| text.trim_ascii_start().starts_with('[')) else {
         return Ok(None);
     };
-    let list: &RawValue = serde_json::from_str(list)
+    let list = WrittenJson::parse(list)
         .map_err(|error| Problem::invalid(format!("The body is not valid JSON: {error}")))?;
-    let mut items = Vec::new();
-    for_each_item(list, |item| {
-        items.extend((items.len() <= MAX_JOBS).then(|| body.slice_ref(item.get().as_bytes())))
-    });
+    let items = list.items().into_iter().flatten().take(MAX_JOBS + 1);
+    within_limit(items.map(|item| body.slice_ref(item.get().as_bytes())).collect())
+}
+
+/// Each line's own bytes, if the body is NDJSON: several lines, of which the first is a whole object.
+fn split_lines(body: &Bytes) -> Result<Option<Vec<Bytes>>, Problem> {
+    let lines = text(body).unwrap_or_default().lines().map(str::trim).filter(|line| !line.is_empty());
+    let items: Vec<_> = lines.take(MAX_JOBS + 1).map(|line| body.slice_ref(line.as_bytes())).collect();
+    if items.len() < 2 || serde_json::from_slice::<serde::de::IgnoredAny>(&items[0]).is_err() {
+        return Ok(None);
+    }
+    within_limit(items)
+}
+
+fn within_limit(items: Vec<Bytes>) -> Result<Option<Vec<Bytes>>, Problem> {
     if items.len() > MAX_JOBS {
         return Err(Problem::new(
             StatusCode::PAYLOAD_TOO_LARGE,
@@ -182,6 +278,8 @@ fn split_list(body: &Bytes) -> Result<Option<Vec<Bytes>>, Problem> {
     Ok(Some(items))
 }
 
-async fn in_time<T>(work: impl Future<Output = T>) -> Result<T, Unavailable> {
-    timeout(PATIENCE, work).await.map_err(|_| Unavailable(format!("it did not answer within {PATIENCE:?}")))
+pub async fn in_time<T>(work: impl Future<Output = T>) -> Result<T, Unavailable> {
+    timeout(ADMIT_TIMEOUT, work)
+        .await
+        .map_err(|_| Unavailable(format!("it did not answer within {ADMIT_TIMEOUT:?}")))
 }

@@ -1,43 +1,64 @@
-//! The HTTP API.
+//! The HTTP API and the dashboard.
+//!
+//! Each connection is a task on the delivery thread. A request is matched against the table in `routes`,
+//! passes `access`, and goes to its handler. New jobs go through a `SourceHandle`, as on any other
+//! source, and get their 202 once they are stored. All else reads the `ApiState`, or asks the service
+//! through it.
 
 use std::convert::Infallible;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use hyper::body::Incoming;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
 
+use crate::core::url::Url;
 use crate::ingress::Stop;
-use crate::ingress::gate::Gate;
-use crate::ingress::listener::{self, Visit};
+use crate::ingress::listener::{self, Accepted};
+use crate::ingress::source::SourceHandle;
 use crate::net::Stream;
 
 mod access;
 mod charts;
-mod console;
+mod dashboard;
 mod dead;
+mod destinations;
+mod health;
 mod history;
+mod idempotency;
 mod input;
 mod jobs;
+mod keys;
 mod metrics;
 mod openapi;
-mod reply;
+mod overrides;
+mod parameters;
+mod response;
+mod retry;
 mod routes;
+mod state;
 mod status;
-mod steer;
+mod store_thread;
+mod topics;
 
-pub use console::{Change, Console, Refused, Request, SourceView};
 use input::Parameters;
-use reply::{Problem, Reply, json, text};
-use routes::Op;
+use response::{ApiResponse, Problem, json, text};
+use routes::Operation;
+pub use state::{ApiState, ChangeError, OverrideChange, ServiceRequest, ServiceView, SourceView};
 
 /// For a request's head, and so also for a connection that is idle between requests.
-const HEAD_TIME: Duration = Duration::from_secs(30);
+const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a refused client may go on sending, and how long it may pause in that.
+const DISCARD_TIMEOUT: Duration = Duration::from_secs(30);
+const DISCARD_SILENCE: Duration = Duration::from_secs(2);
 const MAX_HEAD: usize = 64 * 1024;
 
-type Call = http::Request<Incoming>;
+type ApiRequest = http::Request<Incoming>;
 
+/// The keys of `[Api]`.
 #[derive(Clone, PartialEq)]
 pub struct Settings {
     pub listener: listener::Settings,
@@ -45,92 +66,167 @@ pub struct Settings {
     pub tokens: Vec<String>,
     /// These may only hand in jobs and events.
     pub publish_tokens: Vec<String>,
+    /// Where a reverse proxy shows the API.
+    pub public_url: Option<Url>,
 }
 
-struct Api {
+/// What the connections of the API's listener share.
+struct ApiServer {
     settings: Settings,
-    gate: Rc<Gate>,
-    console: Rc<Console>,
+    handle: Rc<SourceHandle>,
+    state: Rc<ApiState>,
     stop: Stop,
 }
 
-pub async fn run(socket: &TcpListener, settings: Settings, gate: Rc<Gate>, console: Rc<Console>, stop: Stop) {
-    let api =
-        Rc::new(Api { settings: settings.clone(), gate: Rc::clone(&gate), console, stop: stop.clone() });
-    listener::run(socket, settings.listener, gate, stop, move |stream, visit| {
-        Rc::clone(&api).serve(stream, visit)
+pub async fn run(
+    socket: &TcpListener,
+    settings: Settings,
+    handle: Rc<SourceHandle>,
+    state: Rc<ApiState>,
+    stop: Stop,
+) {
+    let api = Rc::new(ApiServer {
+        settings: settings.clone(),
+        handle: Rc::clone(&handle),
+        state,
+        stop: stop.clone(),
+    });
+    listener::run(socket, settings.listener, handle, stop, move |stream, client| {
+        Rc::clone(&api).serve(stream, client)
     })
     .await;
 }
 
-impl Api {
-    async fn serve(self: Rc<Self>, stream: Stream, visit: Visit) -> Result<(), String> {
-        let api = &*self;
+/// Closing a socket with unread data resets it, and a client that is still sending its body would
+/// never read why it was refused.
+async fn discard_rest(mut stream: Stream) {
+    let _ = stream.shutdown().await;
+    let mut buffer = vec![0; 16 * 1024];
+    while let Ok(Ok(1..)) = tokio::time::timeout(DISCARD_SILENCE, stream.read(&mut buffer)).await {}
+}
+
+impl Settings {
+    /// The path of `PublicUrl`, with no slash at its end.
+    fn prefix(&self) -> &str {
+        self.public_url.as_ref().map_or("", |url| url.path.path().trim_end_matches('/'))
+    }
+
+    /// A request's path below the prefix. A proxy may have taken that off already, or not.
+    fn local_path<'a>(&self, request: &'a ApiRequest) -> &'a str {
+        let path = request.uri().path();
+        let below = path.strip_prefix(self.prefix()).filter(|rest| rest.is_empty() || rest.starts_with('/'));
+        below
+            .filter(|rest| rest.is_empty() || routes::has_path(rest) || !routes::has_path(path))
+            .unwrap_or(path)
+    }
+}
+
+impl ApiServer {
+    async fn serve(self: Rc<Self>, mut stream: Stream, client: Accepted) -> Result<(), String> {
+        let (api, login) = (&*self, &client.sender.take().user);
         let service = hyper::service::service_fn(|request| async move {
-            Ok::<_, Infallible>(api.answer(request).await.unwrap_or_else(Problem::into_reply))
+            Ok::<_, Infallible>(api.answer(request, login).await.unwrap_or_else(Problem::into_reply))
         });
         let mut builder = hyper::server::conn::http1::Builder::new();
-        builder.timer(TokioTimer::new()).header_read_timeout(HEAD_TIME).max_buf_size(MAX_HEAD);
-        let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
-        // hyper has told the client what it could, and idle connections end in an error too.
-        if visit.stop.run_until_cancelled(connection.as_mut()).await.is_none() {
-            connection.as_mut().graceful_shutdown();
-            let _ = connection.await;
+        builder.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(MAX_HEAD);
+        {
+            let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(&mut stream), service));
+            // hyper has told the client what it could, and idle connections end in an error too.
+            if client.stop.run_until_cancelled(connection.as_mut()).await.is_none() {
+                connection.as_mut().graceful_shutdown();
+                let _ = connection.await;
+            }
         }
+        client
+            .stop
+            .run_until_cancelled(Box::pin(tokio::time::timeout(DISCARD_TIMEOUT, discard_rest(stream))))
+            .await;
         Ok(())
     }
 
-    async fn answer(&self, call: Call) -> Result<Reply, Problem> {
-        let found = routes::find(call.method().as_str(), call.uri().path());
+    async fn answer(&self, call: ApiRequest, certified: &Option<Arc<str>>) -> Result<ApiResponse, Problem> {
+        let path = self.settings.local_path(&call);
+        // The dashboard's links are relative, and need the slash.
+        if path.is_empty() {
+            return Ok(response::redirect(&format!("{}/", self.settings.prefix())));
+        }
+        let found = routes::find(call.method().as_str(), path);
         access::check(
             &call,
-            found.as_ref().is_ok_and(|(route, _)| matches!(route.op, Op::PostJobs | Op::PostEvent)),
+            found.as_ref().is_ok_and(|(route, _)| {
+                matches!(route.op, Operation::PostJobs | Operation::PostEvent | Operation::PostTopic)
+            }),
             &self.settings,
         )?;
         let (route, name) = found?;
-        let (query, console) = (Parameters::read(call.uri().query(), route)?, &*self.console);
+        let (query, state) = (Parameters::read(call.uri().query(), route)?, &*self.state);
+        let login = access::token(&call, &self.settings).map(Arc::from).or_else(|| certified.clone());
         let body = match route.op {
-            Op::PostJobs => json(jobs::post(call, &self.gate).await?),
-            Op::PostEvent => json(jobs::post_event(call, &self.gate).await?),
+            Operation::PostJobs => text(jobs::post(call, login, &self.handle, state).await?),
+            Operation::PostEvent => text(jobs::post_event(call, login, &self.handle).await?),
+            Operation::PostTopic => {
+                text(Box::pin(topics::post(call, name, login, certified.clone(), &self.handle)).await?)
+            }
             // Boxed, so that a new job's call does not carry the state of all these.
-            op => Box::pin(self.operate(op, call.into_body(), name, query, console)).await?,
+            op => Box::pin(self.operate(op, call.into_body(), name, query, state)).await?,
         };
-        Ok(reply::new(route.answer.0, route.answer.1, body))
+        Ok(response::new(route.answer.0, route.answer.1, body))
     }
 
     async fn operate(
         &self,
-        op: Op,
+        op: Operation,
         body: Incoming,
         name: String,
         query: Parameters,
-        console: &Console,
-    ) -> Result<reply::Body, Problem> {
+        state: &ApiState,
+    ) -> Result<response::ResponseBody, Problem> {
         Ok(match op {
-            Op::ListJobs => json(history::list(console, &query).await?),
-            Op::GetJob => json(history::get(console, &name).await?),
-            Op::ListDead => json(dead::list(console, &query).await?),
-            Op::ReplayDead | Op::PurgeDead => {
-                json(dead::remove(console, op == Op::ReplayDead, query, input::json(body).await?).await?)
+            Operation::ListJobs => json(history::list(state, &query).await?),
+            Operation::GetJob => json(history::get(state, &name).await?),
+            Operation::CancelJob => json(destinations::cancel(state, name).await?),
+            Operation::ListDestinations => json(destinations::list(state, &query)?),
+            Operation::GetDestination => json(destinations::get(state, &name)?),
+            Operation::PutDestination => {
+                json(destinations::put(state, &name, input::json(body).await?).await?)
             }
-            Op::Status => json(status::gather(console).await?),
-            Op::Events => history::events(console, &query, self.stop.clone())?,
-            Op::Chart => text(charts::draw(console, &name, &query)?),
-            Op::ListSources => json(steer::sources(console)),
-            Op::GetSource => json(steer::source(console, &name)?),
-            Op::PutSource => json(steer::put_source(console, name, input::json(body).await?).await?),
-            Op::DeleteSource => json(steer::delete_source(console, name).await?),
-            Op::Pause | Op::Resume => json(steer::pause(console, &name, op == Op::Pause).await?),
-            Op::GetTrace => json(steer::tracing(console)),
-            Op::PutTrace => json(steer::put_trace(console, input::json(body).await?).await?),
-            Op::Health => json(status::Probe { status: "ok" }),
-            Op::Ready => json(console.door.readiness().map(|()| status::Probe { status: "ready" })?),
-            Op::Metrics => text(metrics::write(console, &status::gather(console).await?)),
-            Op::OpenApi => json(openapi::describe()),
-            Op::Page => text(include_str!("dashboard/index.html")),
-            Op::Script => text(include_str!("dashboard/dashboard.js")),
-            Op::Style => text(include_str!("dashboard/dashboard.css")),
-            Op::PostJobs | Op::PostEvent => unreachable!("`answer` takes these"),
+            Operation::PatchDestination => {
+                json(destinations::patch(state, &name, input::json(body).await?).await?)
+            }
+            Operation::GetDestinationHealth => json(health::get(state, name).await?),
+            Operation::DeleteDestination => json(destinations::delete(state, name).await?),
+            Operation::ListKeys => json(keys::list(state, &query).await?),
+            Operation::ListDead => json(dead::list(state, &query).await?),
+            Operation::ReplayDead | Operation::PurgeDead => {
+                json(dead::remove(state, op == Operation::ReplayDead, query, input::json(body).await?).await?)
+            }
+            Operation::Status => json(status::gather(state).await?),
+            Operation::Events => history::events(state, &query, self.stop.clone())?,
+            Operation::Chart => text(charts::draw(state, &name, &query)?),
+            Operation::ListSources => json(overrides::sources(state)),
+            Operation::GetSource => json(overrides::source(state, &name)?),
+            Operation::PutSource => json(overrides::put_source(state, name, input::json(body).await?).await?),
+            Operation::DeleteSource => json(overrides::delete_source(state, name).await?),
+            Operation::Pause | Operation::Resume => {
+                json(overrides::pause(state, &name, op == Operation::Pause).await?)
+            }
+            Operation::Retry => json(retry::of_destination(state, name).await?),
+            Operation::RetryJob => json(retry::of_job(state, name).await?),
+            Operation::GetTrace => json(overrides::tracing(state)),
+            Operation::PutTrace => json(overrides::put_trace(state, input::json(body).await?).await?),
+            Operation::Health => json(status::ProbeStatus { status: "ok" }),
+            Operation::Ready => {
+                json(state.control.readiness().map(|()| status::ProbeStatus { status: "ready" })?)
+            }
+            Operation::Metrics => text(metrics::write(state, &status::gather(state).await?)),
+            Operation::OpenApi => json(openapi::describe(self.settings.prefix())),
+            Operation::Page => text(include_str!("dashboard/index.html")),
+            Operation::Script => text(include_str!("dashboard/dashboard.js")),
+            Operation::ScriptModule => text(dashboard::module(&name)?),
+            Operation::Style => text(include_str!("dashboard/dashboard.css")),
+            Operation::PostJobs | Operation::PostEvent | Operation::PostTopic => {
+                unreachable!("`answer` takes these")
+            }
         })
     }
 }

@@ -1,40 +1,52 @@
 //! This copy's figures in one object.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use schemars::JsonSchema;
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
-use super::console::{Console, Request, SourceView, View};
-use super::reply::Problem;
+use super::health::{self, DestinationStatus};
+use super::keys::{self, OrderingKeys};
+use super::response::Problem;
+use super::retry::{self, RunningRetry};
+use super::state::{ApiState, ServiceRequest, SourceView};
 use crate::clock;
+use crate::core::breaker::BreakerState;
 use crate::core::job::Reason;
 use crate::core::message::MAIN_NAME;
-use crate::core::scheduler::LaneState;
-use crate::core::url::Origin;
-use crate::observe::stats::{Figures, SourceFigures};
-use crate::store::{Counts, Settings};
+use crate::core::order::OrderRules;
+use crate::ingress::source::SourceState;
+use crate::observe::metrics::SourceMetrics;
+use crate::store::{Depths, Settings};
+use crate::warnings::{self, Skip, Warning};
 
-const MAX_LISTED: usize = 100;
+pub const MAX_LISTED: usize = 100;
 /// The seconds that a rate is taken over.
 const RATE_SPAN: u64 = 10;
 
+/// The answer to a health or readiness probe.
 #[derive(Serialize, JsonSchema)]
-pub struct Probe {
+#[schemars(rename = "Probe")]
+pub struct ProbeStatus {
     pub status: &'static str,
 }
 
+/// This copy's state and figures.
 #[derive(Serialize, JsonSchema)]
 pub struct Status {
     version: &'static str,
     pub uptime_seconds: u64,
     /// Whether the store works.
     pub ready: bool,
-    /// `rabbitmq` or `embedded`.
+    /// What puts jobs at risk or holds them up just now.
+    pub warnings: Vec<Warning>,
+    /// What this copy has left out, by kind.
+    pub skipped: BTreeMap<&'static str, u64>,
+    #[schemars(extend("enum" = ["rabbitmq", "embedded"]))]
     store: &'static str,
     /// For all copies together. Null if the store does not answer.
-    pub jobs: Option<Counts>,
+    pub jobs: Option<Depths>,
     /// Taken up by this copy, and standing in a lane.
     pub queued: usize,
     pub in_flight: usize,
@@ -42,25 +54,42 @@ pub struct Status {
     delivered_per_second: f64,
     failed_per_second: f64,
     pub breakers_open: usize,
+    /// URLs that are backed off, throttled or hanging.
+    pub troubled_urls: usize,
     pub paused: Vec<String>,
+    pub named_destinations: usize,
+    /// The ids that have been cancelled in the last 45 days.
+    pub cancellations: usize,
+    /// The copies that share their state. Null without `SharedSecret`.
+    pub copies: Option<u32>,
+    /// Null while no ordering key has a job.
+    pub ordering: Option<OrderingKeys>,
+    /// The retry that is under way through this copy's API.
+    retry: Option<RunningRetry>,
     pub trace: bool,
-    /// `off`, `on` or `down`.
+    #[schemars(extend("enum" = ["off", "on", "down"]))]
     pub history: &'static str,
     pub history_skipped: u64,
-    pub sources: Vec<Source>,
+    pub sources: Vec<SourceStatus>,
     /// The hundred that most need a look.
-    pub destinations: Vec<Destination>,
+    pub destinations: Vec<DestinationStatus>,
+    /// The same of the named destinations.
+    named: Vec<DestinationStatus>,
     /// The hundred that have been under way the longest.
-    requests: Vec<UnderWay>,
-    hub: Vec<Service>,
+    requests: Vec<InFlightRequest>,
+    hub: Vec<HubServiceStatus>,
 }
 
+/// One source's state, and what became of its jobs.
 #[derive(Serialize, JsonSchema)]
-pub struct Source {
+#[schemars(rename = "Source")]
+pub struct SourceStatus {
     pub name: String,
     protocol: &'static str,
-    /// `listening`, `connecting`, `connected`, `down` or `finished`.
-    pub state: &'static str,
+    #[schemars(extend("enum" = ["listening", "connecting", "connected", "down", "finished"]))]
+    #[schemars(with = "&str")]
+    #[serde(serialize_with = "state_name")]
+    pub state: SourceState,
     error: Option<String>,
     listen: Option<String>,
     pub connections: usize,
@@ -70,75 +99,75 @@ pub struct Source {
     pub outcomes: BTreeMap<&'static str, u64>,
 }
 
-#[derive(Default, Serialize, JsonSchema)]
-pub struct Destination {
-    pub origin: String,
-    /// As the history shows it.
-    host: String,
-    /// `closed`, `open` or `probing`.
-    pub breaker: &'static str,
-    /// The pause that covers it.
-    paused_by: Option<String>,
-    in_flight: usize,
-    queued: usize,
-    attempts: u64,
-    failures: u64,
-    /// Both are of recent attempts, with a half-life of a minute.
-    error_rate: f64,
-    latency_ms: f64,
-    last_error: Option<String>,
-    last_error_at: Option<String>,
-}
-
+/// An attempt that is under way.
 #[derive(Serialize, JsonSchema)]
-struct UnderWay {
+#[schemars(rename = "UnderWay")]
+struct InFlightRequest {
     message_id: String,
     origin: String,
     elapsed_ms: u64,
 }
 
+/// One service of the hub's manifest.
 #[derive(Serialize, JsonSchema)]
-struct Service {
+#[schemars(rename = "Service")]
+struct HubServiceStatus {
     name: String,
     publishes: Vec<String>,
     subscribes: Vec<String>,
 }
 
-pub async fn gather(console: &Console) -> Result<Status, Problem> {
-    let (view, lanes) = (console.view(), console.ask(Request::Lanes).await?);
+pub async fn gather(state: &ApiState) -> Result<Status, Problem> {
+    let (view, lanes) = (state.view(), state.ask(ServiceRequest::Lanes).await?);
     let (queued, in_flight) = lanes
         .iter()
         .fold((0, 0), |(queued, in_flight), lane| (queued + lane.queued, in_flight + lane.in_flight));
-    let ready = console.door.readiness().is_ok();
-    let is_rabbit = matches!(view.census.settings, Settings::Rabbit(_));
-    let jobs = if ready || !is_rabbit { view.census.counts((queued + in_flight) as u64).await } else { None };
+    let ready = state.control.readiness().is_ok();
+    let is_rabbit = matches!(view.depths.settings, Settings::Rabbit(_));
+    let jobs = if state.store_writer.is_connected() {
+        view.depths
+            .counts((queued + in_flight + lanes.iter().map(|lane| lane.batched).sum::<usize>()) as u64)
+            .await
+    } else {
+        None
+    };
+    let ordering = if state.control.is_used() { keys::summary(state).await } else { None };
 
-    let (now, history) = (clock::now().tick, &console.watchers.history);
-    let figures = console
-        .watchers
-        .stats
-        .figures()
+    let (now, history) = (clock::now().tick, &state.observers.history);
+    let metrics = state
+        .observers
+        .metrics
+        .metrics()
         .ok_or_else(|| Problem::unavailable("The API is being switched off"))?;
     let recent =
-        || figures.seconds.iter().filter(|second| (1..=RATE_SPAN).contains(&(now / 1000 - second.number)));
-    let mut requests: Vec<_> = figures.in_flight.values().collect();
+        || metrics.seconds.iter().filter(|second| (1..=RATE_SPAN).contains(&(now / 1000 - second.number)));
+    let mut requests: Vec<_> = metrics.in_flight.values().collect();
     requests.sort_unstable_by_key(|(.., began)| began);
     let services = view.hub.iter().flat_map(|hub| &hub.services);
     Ok(Status {
         version: env!("CARGO_PKG_VERSION"),
         uptime_seconds: now / 1000,
         ready,
+        warnings: warnings::standing(),
+        skipped: Skip::ALL.iter().map(|skip| (skip.name(), skip.total())).collect(),
         store: if is_rabbit { "rabbitmq" } else { "embedded" },
         jobs,
         queued,
         in_flight,
+        // An empty sum of floats is -0.0, which `abs` keeps out of the JSON.
         delivered_per_second: recent().map(|second| f64::from(second.delivered)).sum::<f64>().abs()
             / RATE_SPAN as f64,
         failed_per_second: recent().map(|second| f64::from(second.failed)).sum::<f64>().abs()
             / RATE_SPAN as f64,
-        breakers_open: lanes.iter().filter(|lane| lane.breaker != "closed").count(),
-        paused: view.paused.iter().map(ToString::to_string).collect(),
-        trace: console.is_tracing.get(),
+        breakers_open: lanes.iter().filter(|lane| lane.breaker != BreakerState::Closed).count(),
+        troubled_urls: lanes.iter().map(|lane| lane.troubled_urls).sum(),
+        paused: state.control.all_paused(),
+        named_destinations: state.control.destinations().len(),
+        cancellations: state.control.cancellations(),
+        copies: state.control.is_shared().then(|| state.control.copies()),
+        ordering,
+        retry: retry::running(state),
+        trace: state.is_tracing.get(),
         history: if !history.is_on() {
             "off"
         } else if history.health.is_down.load(Relaxed) {
@@ -147,19 +176,20 @@ pub async fn gather(console: &Console) -> Result<Status, Problem> {
             "on"
         },
         history_skipped: history.health.skipped.load(Relaxed),
-        sources: sources(console),
-        destinations: destinations(&figures, &lanes, &view),
+        sources: sources(state),
+        destinations: health::most_in_need(health::hosts(state, &metrics, &lanes)),
+        named: health::most_in_need(health::named(state, &metrics, &lanes, None)),
         requests: requests
             .into_iter()
             .take(MAX_LISTED)
-            .map(|(id, origin, began)| UnderWay {
+            .map(|(id, origin, began)| InFlightRequest {
                 message_id: id.clone(),
                 origin: origin.to_string(),
                 elapsed_ms: now - began,
             })
             .collect(),
         hub: services
-            .map(|service| Service {
+            .map(|service| HubServiceStatus {
                 name: service.name.clone(),
                 publishes: service.publishes.clone(),
                 subscribes: service.subscribes.clone(),
@@ -169,44 +199,52 @@ pub async fn gather(console: &Console) -> Result<Status, Problem> {
 }
 
 /// The main queue, those that run, and those that are known only from their jobs.
-pub fn sources(console: &Console) -> Vec<Source> {
+pub fn sources(state: &ApiState) -> Vec<SourceStatus> {
     let mut counted =
-        console.watchers.stats.figures().map(|figures| figures.sources.clone()).unwrap_or_default();
-    let view = console.view();
-    let main = Source {
-        protocol: if matches!(view.census.settings, Settings::Rabbit(_)) { "amqp091" } else { "command" },
-        state: if console.door.readiness().is_ok() { "connected" } else { "down" },
-        ..Source::new(MAIN_NAME.into(), counted.remove(MAIN_NAME))
+        state.observers.metrics.metrics().map(|metrics| metrics.sources.clone()).unwrap_or_default();
+    let view = state.view();
+    let main = SourceStatus {
+        protocol: if matches!(view.depths.settings, Settings::Rabbit(_)) { "amqp091" } else { "command" },
+        state: if state.store_writer.is_connected() { SourceState::Connected } else { SourceState::Down },
+        ..SourceStatus::new(MAIN_NAME.into(), counted.remove(MAIN_NAME))
     };
-    let running = view.sources.iter().map(|SourceView { name, protocol, listen, gate, settings }| {
-        let (state, error) = gate
-            .as_ref()
-            .map_or_else(|cause| ("down", Some(cause.clone())), |gate| gate.state.borrow().clone());
-        let connections = gate.as_ref().map_or(0, |gate| gate.connections.get());
-        Source {
+    let running = view.sources.iter().map(|SourceView { name, protocol, listen, handle, settings }| {
+        let (state, error) = handle.as_ref().map_or_else(
+            |cause| (SourceState::Down, Some(cause.clone())),
+            |handle| handle.state.borrow().clone(),
+        );
+        let connections = handle.as_ref().map_or(0, |handle| handle.connections.get());
+        SourceStatus {
             protocol,
             state,
             error,
             listen: listen.clone(),
             connections,
             settings: settings.clone(),
-            ..Source::new(name.clone(), counted.remove(name))
+            ..SourceStatus::new(name.clone(), counted.remove(name))
         }
     });
     let mut sources: Vec<_> = [main].into_iter().chain(running).collect();
-    sources.extend(counted.into_iter().map(|(name, figures)| Source::new(name, Some(figures))));
+    sources.extend(counted.into_iter().map(|(name, metrics)| SourceStatus::new(name, Some(metrics))));
     sources
 }
 
-impl Source {
-    fn new(name: String, figures: Option<SourceFigures>) -> Self {
-        let SourceFigures { accepted, delivered, dead } = figures.unwrap_or_default();
-        let outcomes =
-            Reason::ALL.map(Reason::name).into_iter().zip(dead).chain([("delivered", delivered)]).collect();
+fn state_name<S: Serializer>(state: &SourceState, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(state.name())
+}
+
+impl SourceStatus {
+    fn new(name: String, metrics: Option<SourceMetrics>) -> Self {
+        let SourceMetrics { accepted, delivered, cancelled, superseded, dead } = metrics.unwrap_or_default();
+        let withdrawn = [("cancelled", cancelled), ("superseded", superseded)];
+        let ended = [("delivered", delivered)]
+            .into_iter()
+            .chain(withdrawn.into_iter().filter(|&(_, count)| count > 0));
+        let outcomes = Reason::ALL.map(Reason::name).into_iter().zip(dead).chain(ended).collect();
         Self {
             name,
             protocol: "",
-            state: "finished",
+            state: SourceState::Finished,
             error: None,
             listen: None,
             connections: 0,
@@ -220,43 +258,4 @@ impl Source {
     pub fn exists(&self) -> bool {
         !self.protocol.is_empty() || self.settings.is_some()
     }
-}
-
-fn destinations(figures: &Figures, lanes: &[LaneState], view: &View) -> Vec<Destination> {
-    let mut all = HashMap::<&Origin, Destination>::new();
-    for (origin, seen) in &figures.destinations {
-        let (at, last_error) = seen.last_error.clone().unzip();
-        let (error_rate, latency_ms, last_error_at) =
-            (seen.error_rate(), seen.latency_ms(), at.map(|at| at.to_string()));
-        let (attempts, failures) = (seen.attempts, seen.failures);
-        all.insert(
-            origin,
-            Destination {
-                breaker: "closed",
-                attempts,
-                failures,
-                error_rate,
-                latency_ms,
-                last_error,
-                last_error_at,
-                ..Default::default()
-            },
-        );
-    }
-    for lane in lanes {
-        let shown = all.entry(&lane.origin).or_default();
-        (shown.breaker, shown.in_flight, shown.queued) = (lane.breaker, lane.in_flight, lane.queued);
-    }
-    let mut all: Vec<_> = all.into_iter().collect();
-    let need = |shown: &Destination| {
-        (shown.breaker != "closed", (shown.error_rate * 10.0).round() as u8, shown.queued > 0, shown.attempts)
-    };
-    all.sort_unstable_by_key(|(origin, shown)| (std::cmp::Reverse(need(shown)), origin.port));
-    let named = all.into_iter().take(MAX_LISTED).map(|(origin, shown)| Destination {
-        origin: origin.to_string(),
-        host: origin.authority(),
-        paused_by: view.paused.iter().find(|pattern| pattern.matches(origin)).map(ToString::to_string),
-        ..shown
-    });
-    named.collect()
 }

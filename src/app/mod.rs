@@ -1,31 +1,47 @@
 //! The running service: start, signals and shutdown.
+//!
+//! It starts in this order: the config, the log, the saved overrides, the dispatcher, the listeners, and
+//! the control state and the store. The embedded store comes before the listeners. RabbitMQ may take long, so listeners answer
+//! meanwhile that the store is not ready.
+//!
+//! A reload first does all that can fail: it reads the config, opens the log files and binds new ports.
+//! After an error the old config stays. Then only the sources whose connection settings changed are
+//! restarted. If the store has changed, the old one goes on until the new one is open.
+//!
+//! It stops in this order: the store hands out no more jobs and the sources take no more messages; the
+//! attempts under way end and the sources' last writes are stored; the store takes the last results; the
+//! log is flushed. A second signal ends it at once, which loses no acknowledged job.
 
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use crate::config::{Config, Mistakes};
+use crate::config::{Config, ConfigErrors};
 use crate::observe::log::{self, Log};
 use crate::store::{self, Store};
 
 mod dispatcher;
+mod overrides;
 mod plan;
 mod service;
+mod settler;
 mod signals;
 mod sources;
-mod steering;
 
 pub use service::Service;
 use signals::{Signal, Signals};
 
+/// Why the service could not start or reload.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("Could not load the configuration file:\n{0}")]
-    Config(#[from] Mistakes),
+    Config(#[from] ConfigErrors),
     #[error(transparent)]
     Log(#[from] log::OpenError),
     #[error(transparent)]
     Store(#[from] store::Error),
+    #[error(transparent)]
+    Control(#[from] crate::control::Error),
     #[error(transparent)]
     Bind(#[from] sources::BindError),
     #[error("Could not start: {0}")]
@@ -39,7 +55,7 @@ pub enum Error {
 pub async fn run(path: Option<&Path>, debug: bool, queues_only: bool) -> Result<(), Error> {
     let signals = Signals::listen()?;
     let config = Config::load(path)?;
-    let log = Log::start(log::Files::open(&config.log)?, debug)?;
+    let log = Log::start(log::LogFiles::open(&config.log)?, debug)?;
     announce(&config, path);
     let ended = if queues_only {
         create_queues(config, signals).await
@@ -108,6 +124,7 @@ fn announce(config: &Config, path: Option<&Path>) {
         None => tracing::info!("No config file was given, so the defaults apply"),
     }
     config.hub.iter().flat_map(|hub| &hub.notices).for_each(|notice| tracing::info!("{notice}"));
+    config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     tracing::debug!("Config settings:");
     config.shown.lines().filter(|line| !line.is_empty()).for_each(|line| tracing::debug!("  {line}"));
 }
@@ -124,7 +141,7 @@ fn raise_file_limit() {
 fn reload(path: Option<&Path>, log: &Log, service: &mut Service) -> Result<log::Settings, Error> {
     tracing::info!("Graceful restart requested");
     let config = Config::load(path)?;
-    let files = log::Files::open(&config.log)?;
+    let files = log::LogFiles::open(&config.log)?;
     service.adopt(config.clone())?;
     tracing::info!("Restarting...");
     log.switch_to(files);
@@ -134,7 +151,7 @@ fn reload(path: Option<&Path>, log: &Log, service: &mut Service) -> Result<log::
 
 fn reopen_logs(log: &Log, settings: &log::Settings) {
     tracing::info!("Reopen of log files requested");
-    match log::Files::open(settings) {
+    match log::LogFiles::open(settings) {
         Ok(files) => {
             log.switch_to(files);
             tracing::info!("Log file reopen completed");

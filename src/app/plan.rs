@@ -3,26 +3,24 @@
 
 use std::collections::BTreeMap;
 
+use super::overrides::Overrides;
 use super::sources::{BindError, Sockets, Sources};
-use super::steering::Steering;
 use crate::config::Config;
-use crate::core::destination::HostPattern;
 
-pub struct Plan {
+/// A config that is ready to take effect, with its sockets bound.
+pub struct ReloadPlan {
     pub config: Config,
     pub sockets: Sockets,
     /// Each source from the API, with its settings as shown or why it cannot run.
     pub added: BTreeMap<String, Result<String, String>>,
 }
 
-impl Plan {
+impl ReloadPlan {
     /// A source from the API that cannot run is left out, and does not stop the rest.
-    pub fn new(base: &Config, steering: &Steering, running: &Sources) -> Result<Self, BindError> {
+    pub fn new(base: &Config, overrides: &Overrides, running: &Sources) -> Result<Self, BindError> {
         let mut plan =
             Self { sockets: running.bind(&base.sources)?, config: base.clone(), added: BTreeMap::new() };
-        plan.config.scheduler.destinations.paused =
-            steering.paused.iter().filter_map(|text| HostPattern::parse(text).ok()).collect();
-        for (name, keys) in steering.sources.iter().filter(|(name, _)| !base.has_source(name)) {
+        for (name, keys) in overrides.sources.iter().filter(|(name, _)| !base.has_source(name)) {
             let mut config = plan.config.clone();
             let added = config.add_source(name, keys).and_then(|shown| {
                 plan.sockets.extend(

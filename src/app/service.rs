@@ -1,80 +1,143 @@
 //! Wires sources, store and dispatcher together, and moves them to a new config.
 
+use std::collections::VecDeque;
+use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use futures_util::future::LocalBoxFuture;
-use tokio::sync::{mpsc, watch};
+use futures_util::future::{LocalBoxFuture, OptionFuture};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::{JoinHandle, JoinSet};
 
-use super::dispatcher::{Dispatcher, Order};
-use super::plan::Plan;
+use super::dispatcher::{Dispatcher, DispatcherCommand};
+use super::overrides::Overrides;
+use super::plan::ReloadPlan;
 use super::sources::{BindError, Sources};
-use super::steering::Steering;
 use super::{Error, keep_old_config, pass_on_panic};
-use crate::api::{Change, Console, Refused, Request, SourceView};
+use crate::api::{ApiState, ChangeError, OverrideChange, ServiceRequest, ServiceView, SourceView};
 use crate::config::Config;
+use crate::control::{Control, ControlledStore, OpenControl};
 use crate::core::event::Observer;
 use crate::core::message::API_SOURCE;
-use crate::core::store::Intake;
-use crate::ingress::gate::Shared;
-use crate::observe::Watchers;
-use crate::store::{self, Opened, Store};
+use crate::core::order::OrderRules;
+use crate::core::store::StoreEvent;
+use crate::ingress::source::SharedContext;
+use crate::observe::Observers;
+use crate::outcomes::Notifier;
+use crate::store::{self, DepthCache, Depths, OpenStore, Store, StoreWriter};
+use crate::warnings::{WarningKind, Warnings};
 
 /// How long the store gets to take the last results, once no request is under way.
-const LAST_WORDS: Duration = Duration::from_secs(10);
-const MAX_STEERED: usize = 1000;
+const STORE_STOP_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_OVERRIDES: usize = 1000;
 
+/// The running program: its sources, its store and its dispatcher.
 pub struct Service {
     /// In force, as it was loaded.
     config: Config,
-    steering: Steering,
-    console: Rc<Console>,
-    requests: mpsc::UnboundedReceiver<Request>,
+    overrides: Overrides,
+    store_writer: Rc<StoreWriter>,
+    control: Rc<Control>,
+    observers: Rc<Observers>,
+    state: Rc<ApiState>,
+    requests: mpsc::UnboundedReceiver<ServiceRequest>,
     sources: Sources,
-    intake: mpsc::UnboundedSender<Intake>,
+    store_events: mpsc::UnboundedSender<StoreEvent>,
     dispatcher: JoinHandle<()>,
     /// The dispatcher finishes once this is dropped.
-    orders: mpsc::UnboundedSender<Order>,
+    commands: mpsc::UnboundedSender<DispatcherCommand>,
     /// The settings of the store in use. It stops once this is dropped.
     current: Option<watch::Sender<store::Settings>>,
+    /// Ends once that store has stopped, and has all its jobs back.
+    has_finished: Option<oneshot::Receiver<()>>,
     /// A config that takes over once its store is open. Until then the current one goes on.
-    next: Option<(Config, Opening)>,
+    next: Option<(Config, PendingOpen)>,
     /// The current store, and earlier ones that still have attempts under way.
     stores: JoinSet<()>,
+    /// Changes from the API, which are saved one at a time. Each caller waits, so the connections bound them.
+    changes: VecDeque<(OverrideChange, ChangeResponder)>,
+    saving: Option<PendingSave>,
+    /// Whether a reload has named another file for them, which the next start will read.
+    has_moved_state: bool,
+    warnings: Rc<Warnings>,
 }
 
-type Opening = LocalBoxFuture<'static, Result<Opened, store::Error>>;
+type ChangeResponder = oneshot::Sender<Result<(), ChangeError>>;
+
+/// What the operator has set, on its way to the disk. It takes effect once it is there.
+struct PendingSave {
+    overrides: Overrides,
+    written: LocalBoxFuture<'static, io::Result<()>>,
+    /// Missing if only the file has moved.
+    answer: Option<ChangeResponder>,
+    /// A pause, or its end, touches nothing but the lanes.
+    is_pause: bool,
+}
+
+type PendingOpen = LocalBoxFuture<'static, Result<(OpenControl, OpenStore), Error>>;
+
+/// The control state first: a copy that cannot have it must take no job from the store.
+fn open(config: &Config, takes_over_order: bool) -> PendingOpen {
+    let (control, store) = (config.control.clone(), config.store.clone());
+    async move { Ok((OpenControl::open(control).await?, Store::new(store).open(takes_over_order).await?)) }
+        .boxed_local()
+}
 
 impl Service {
     pub async fn start(config: Config, log: Rc<dyn Observer>) -> Result<Self, Error> {
-        let ((intake, jobs), (orders, taken)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
-        let (console, requests) = Console::new(Watchers::new(log), &config);
-        let shared =
-            Shared { store: console.door.clone(), herald: Rc::default(), observer: console.watchers.clone() };
+        let overrides =
+            config.state_file.as_deref().map(Overrides::load).transpose().map_err(Error::State)?;
+        let (store_events, jobs) = mpsc::unbounded_channel();
+        let (commands, taken) = mpsc::unbounded_channel();
+        let store_writer = Rc::<StoreWriter>::default();
+        let observers = Observers::new(log);
+        let notifier = Rc::<Notifier>::default();
+        let (control, updates) =
+            Control::new(config.destinations.clone(), Rc::clone(&store_writer), observers.clone());
+        let (state, requests) = ApiState::new(
+            Rc::clone(&store_writer),
+            Rc::clone(&control),
+            Rc::clone(&observers),
+            view_of(&config, Vec::new()),
+        );
+        let shared = SharedContext {
+            store: Rc::new(ControlledStore(Rc::clone(&control))),
+            outcomes: notifier.clone(),
+            observer: observers.clone(),
+        };
+        let dispatcher = Dispatcher::new(
+            &config,
+            shared.clone(),
+            notifier,
+            Rc::clone(&control),
+            Rc::clone(&store_writer),
+            store_events.clone(),
+        );
         let mut service = Self {
-            steering: config
-                .state_file
-                .as_deref()
-                .map(Steering::load)
-                .transpose()
-                .map_err(Error::State)?
-                .unwrap_or_default(),
-            dispatcher: tokio::task::spawn_local(Dispatcher::new(&config, shared.clone()).run(jobs, taken)),
-            sources: Sources::new(Rc::clone(&console), shared),
+            overrides: overrides.unwrap_or_default(),
+            dispatcher: tokio::task::spawn_local(dispatcher.run(jobs, taken, updates)),
+            sources: Sources::new(Rc::clone(&state), shared),
+            store_writer,
+            control,
+            observers,
             config: config.clone(),
-            console,
+            state,
             requests,
-            intake,
-            orders,
+            store_events,
+            commands,
             current: None,
+            has_finished: None,
             next: None,
             stores: JoinSet::new(),
+            changes: VecDeque::new(),
+            saving: None,
+            has_moved_state: false,
+            warnings: Rc::default(),
         };
         if matches!(config.store, store::Settings::Embedded(_)) {
             // Before the ports, since a second copy is better told that its store is in use.
-            let opened = Store::new(config.store.clone()).open().await?;
+            let opened = open(&config, false).await?;
             service.take_over(config, opened)?;
         } else {
             service.adopt(config)?;
@@ -88,31 +151,38 @@ impl Service {
     }
 
     pub fn adopt(&mut self, config: Config) -> Result<(), BindError> {
-        let plan = Plan::new(&config, &self.steering, &self.sources)?;
+        let plan = ReloadPlan::new(&config, &self.overrides, &self.sources)?;
         let kept = self.current.as_ref().filter(|current| current.borrow().can_become(&config.store));
+        let kept = kept.filter(|_| self.config.control == config.control);
         let is_kept = kept.map(|current| current.send_replace(config.store.clone())).is_some();
-        self.next =
-            (!is_kept).then(|| (config.clone(), Store::new(config.store.clone()).open().boxed_local()));
+        let takes_over_order = self.current.is_some() && self.control.is_used();
+        self.next = (!is_kept).then(|| (config.clone(), open(&config, takes_over_order)));
         // With no store yet, probes and senders are told so.
         if is_kept || self.current.is_none() {
-            self.config = config;
+            self.set_config(config);
             self.apply(plan);
         }
         Ok(())
     }
 
-    /// Must be awaited while the service runs. Ends only if its first store refuses. Safe to cancel.
+    /// Does the service's own work: changes from the API, and moving to a new store. It must be awaited
+    /// while the service runs, and ends only if its first store refuses. Safe to cancel.
     pub async fn watch(&mut self) -> Error {
         loop {
+            self.begin_saving();
             let opened = tokio::select! {
+                Some(written) = async { Some((&mut self.saving.as_mut()?.written).await) } => {
+                    self.finish_saving(written);
+                    continue;
+                }
                 Some(opened) = async { Some((&mut self.next.as_mut()?.1).await) } => opened,
-                Some(request) = self.requests.recv() => { self.obey(request); continue }
+                Some(request) = self.requests.recv() => { self.handle_request(request); continue }
                 Some(ended) = self.stores.join_next() => { pass_on_panic(ended); continue }
                 Some(ended) = self.sources.tasks.join_next() => { pass_on_panic(ended); continue }
                 ended = &mut self.dispatcher => { pass_on_panic(ended); continue }
             };
             let Some((config, _)) = self.next.take() else { continue };
-            match opened.map_err(Error::from).and_then(|opened| Ok(self.take_over(config, opened)?)) {
+            match opened.and_then(|opened| Ok(self.take_over(config, opened)?)) {
                 Err(error) if self.current.is_none() => return error,
                 Err(error) => keep_old_config(&error),
                 Ok(()) => {}
@@ -122,16 +192,16 @@ impl Service {
 
     /// Finishes the requests under way, and stores what the sources have taken.
     pub async fn stop(self) {
-        let Self { console, sources, dispatcher, stores, .. } = { self };
+        // The braces move `self`, so that its other fields are dropped now. Dropping `commands` is
+        // what tells the dispatcher to finish, and dropping `current` tells the store.
+        let Self { store_writer, control, observers, sources, dispatcher, stores, .. } = { self };
         let (ended, ()) = tokio::join!(dispatcher, sources.stop());
         pass_on_panic(ended);
-        console.door.close();
-        match tokio::join!(
-            tokio::time::timeout(LAST_WORDS, stores.join_all()),
-            console.watchers.history.close()
-        )
-        .0
-        {
+        store_writer.close();
+        control.close();
+        let stores = tokio::time::timeout(STORE_STOP_TIMEOUT, stores.join_all());
+        let (stopped, ()) = tokio::join!(stores, observers.history.close());
+        match stopped {
             Ok(_) => tracing::info!("Graceful shutdown completed."),
             Err(_) => {
                 tracing::error!("The store did not take the last results; those jobs will be delivered again")
@@ -139,16 +209,46 @@ impl Service {
         }
     }
 
-    fn take_over(&mut self, config: Config, opened: Opened) -> Result<(), BindError> {
-        let plan = Plan::new(&config, &self.steering, &self.sources)?;
+    fn take_over(
+        &mut self,
+        config: Config,
+        (control_state, opened): (OpenControl, OpenStore),
+    ) -> Result<(), BindError> {
+        let plan = ReloadPlan::new(&config, &self.overrides, &self.sources)?;
         let (current, control) = watch::channel(config.store.clone());
-        (self.current, self.config) = (Some(current), config);
-        self.stores.spawn_local(opened.serve(self.intake.clone(), self.console.door.open(), control));
+        let (finished, has_finished) = oneshot::channel::<()>();
+        self.current = Some(current);
+        let mut previous = self.has_finished.replace(has_finished);
+        if let Some(old_has_finished) =
+            previous.take_if(|_| !self.config.store.holds_same_jobs(&config.store))
+        {
+            let report =
+                report_left_behind(self.config.store.clone(), old_has_finished, Rc::clone(&self.warnings));
+            self.stores.spawn_local(report);
+        }
+        self.warnings.clear(WarningKind::JobsLeftBehind, &config.store.place());
+        self.set_config(config);
+        let queues = self.store_writer.open(opened.health());
+        let previous = OptionFuture::from(previous).map(drop);
+        self.stores.spawn_local(
+            opened
+                .serve(self.store_events.clone(), queues, self.control.clone(), previous, control)
+                .map(|()| drop(finished)),
+        );
         self.apply(plan);
+        self.stores.spawn_local(self.control.take_over(control_state));
+        if self.control.is_shared() && !self.overrides.paused.is_empty() {
+            self.stores.spawn_local(Rc::clone(&self.state).share_pauses(self.overrides.paused_hosts()));
+        }
         Ok(())
     }
 
-    fn apply(&mut self, Plan { config, sockets, added }: Plan) {
+    fn set_config(&mut self, config: Config) {
+        self.has_moved_state |= config.state_file != self.config.state_file && !self.overrides.is_empty();
+        self.config = config;
+    }
+
+    fn apply(&mut self, ReloadPlan { config, sockets, added }: ReloadPlan) {
         self.sources.switch_to(&config.sources, sockets);
         let mut views: Vec<_> = self.sources.views().collect();
         for (name, added) in added {
@@ -161,59 +261,143 @@ impl Service {
                         name,
                         protocol: "",
                         listen: None,
-                        gate: Err(cause),
+                        handle: Err(cause),
                         settings: Some(String::new()),
                     });
                 }
             }
         }
-        self.console.watchers.stats.switch(config.has_source(API_SOURCE));
-        self.console.watchers.history.reconfigure(config.history.as_ref());
-        self.console.show(&config, views);
-        let _ = self.orders.send(Order::Reconfigure(Box::new(config)));
+        self.observers.metrics.switch(config.has_source(API_SOURCE));
+        self.observers.history.reconfigure(config.history.as_ref());
+        self.control.set_own_pauses(self.overrides.paused.clone());
+        self.control.reconfigure(config.destinations.clone());
+        self.state.show(view_of(&config, views));
+        let _ = self.commands.send(DispatcherCommand::Reconfigure(Box::new(config)));
     }
 
-    fn obey(&mut self, request: Request) {
+    fn handle_request(&mut self, request: ServiceRequest) {
         match request {
-            Request::Lanes(answer) => _ = self.orders.send(Order::Look(answer)),
-            Request::Change(change, answer) => _ = answer.send(self.change(change)),
+            ServiceRequest::Lanes(answer) => _ = self.commands.send(DispatcherCommand::ListLanes(answer)),
+            ServiceRequest::Retry(hosts) => _ = self.commands.send(DispatcherCommand::Retry(hosts)),
+            ServiceRequest::Change(change, answer) => self.changes.push_back((change, answer)),
         }
     }
 
-    fn change(&mut self, change: Change) -> Result<(), Refused> {
-        let mut steering = self.steering.clone();
-        let added = match change {
-            Change::Source(name, _) if self.config.has_source(&name) => return Err(Refused::InConfig),
-            Change::Source(name, None) => {
-                steering.sources.remove(&name).map(|_| None).ok_or(Refused::NotFound)?
+    fn begin_saving(&mut self) {
+        while self.saving.is_none() {
+            let is_pause = matches!(
+                self.changes.front(),
+                Some((OverrideChange::Pause(_) | OverrideChange::Resume(_), _))
+            );
+            let (overrides, answer) = match self.changes.pop_front() {
+                Some((change, answer)) => (self.changed(change), Some(answer)),
+                None if std::mem::take(&mut self.has_moved_state) => (Ok(self.overrides.clone()), None),
+                None => return,
+            };
+            let file = self
+                .config
+                .state_file
+                .as_ref()
+                .ok_or_else(|| ChangeError::NotSaved("set Path in [Store]".into()));
+            match overrides.and_then(|overrides| Ok((overrides.save(file?).boxed_local(), overrides))) {
+                Ok((written, overrides)) => {
+                    self.saving = Some(PendingSave { overrides, written, answer, is_pause })
+                }
+                Err(refused) => _ = answer.map(|answer| answer.send(Err(refused))),
             }
-            Change::Source(name, Some(keys)) => {
-                steering.sources.insert(name.clone(), keys);
+        }
+    }
+
+    fn finish_saving(&mut self, written: io::Result<()>) {
+        let Some(PendingSave { overrides, answer, is_pause, .. }) = self.saving.take() else { return };
+        match (written, answer) {
+            (Ok(()), Some(answer)) => _ = answer.send(self.apply_overrides(overrides, is_pause)),
+            (Err(error), Some(answer)) => _ = answer.send(Err(ChangeError::NotSaved(error.to_string()))),
+            (Err(error), None) => tracing::error!(
+                "The pauses and sources that were set through the API will not outlast a restart: {error}"
+            ),
+            (Ok(()), None) => {}
+        }
+    }
+
+    fn apply_overrides(&mut self, overrides: Overrides, is_pause: bool) -> Result<(), ChangeError> {
+        self.overrides = overrides;
+        if is_pause {
+            self.control.set_own_pauses(self.overrides.paused.clone());
+            return Ok(());
+        }
+        let plan = ReloadPlan::new(&self.config, &self.overrides, &self.sources);
+        plan.map(|plan| self.apply(plan)).map_err(|error| ChangeError::Invalid(error.cause()))
+    }
+
+    /// What the operator has set, with one change that can work.
+    fn changed(&self, change: OverrideChange) -> Result<Overrides, ChangeError> {
+        let mut overrides = self.overrides.clone();
+        let added = match change {
+            OverrideChange::Source(name, _) if self.config.has_source(&name) => {
+                return Err(ChangeError::InConfig);
+            }
+            OverrideChange::Source(name, None) => {
+                overrides.sources.remove(&name).map(|_| None).ok_or(ChangeError::NotFound)?
+            }
+            OverrideChange::Source(name, Some(keys)) => {
+                overrides.sources.insert(name.clone(), keys);
                 Some(name)
             }
-            Change::Pause(pattern) => {
-                steering.paused.insert(pattern.to_string());
+            OverrideChange::Pause(pattern) => {
+                overrides.paused.insert(pattern.to_string());
                 None
             }
-            Change::Resume(pattern) => {
-                steering.paused.take(&pattern.to_string()).map(|_| None).ok_or(Refused::NotFound)?
+            OverrideChange::Resume(pattern) => {
+                overrides.paused.take(&pattern.to_string()).map(|_| None).ok_or(ChangeError::NotFound)?
             }
         };
-        if steering.sources.len() + steering.paused.len() > MAX_STEERED {
-            return Err(Refused::Invalid(format!(
-                "There may be {MAX_STEERED} such sources and pauses at most"
+        if overrides.sources.len() + overrides.paused.len() > MAX_OVERRIDES {
+            return Err(ChangeError::Invalid(format!(
+                "There may be {MAX_OVERRIDES} such sources and pauses at most"
             )));
         }
-        let plan = Plan::new(&self.config, &steering, &self.sources)
-            .map_err(|error| Refused::Invalid(error.cause()))?;
-        if let Some(Err(cause)) = added.and_then(|name| plan.added.get(&name)) {
-            return Err(Refused::Invalid(cause.clone()));
+        let Some(name) = added else { return Ok(overrides) };
+        let plan = ReloadPlan::new(&self.config, &overrides, &self.sources)
+            .map_err(|error| ChangeError::Invalid(error.cause()))?;
+        match plan.added.get(&name) {
+            Some(Err(cause)) => Err(ChangeError::Invalid(cause.clone())),
+            _ => Ok(overrides),
         }
-        let file =
-            self.config.state_file.as_ref().ok_or_else(|| Refused::NotSaved("set Path in [Store]".into()))?;
-        steering.save(file).map_err(|error| Refused::NotSaved(error.to_string()))?;
-        self.steering = steering;
-        self.apply(plan);
-        Ok(())
     }
+}
+
+fn view_of(config: &Config, mut sources: Vec<SourceView>) -> ServiceView {
+    sources.sort_by(|a, b| a.name.cmp(&b.name));
+    ServiceView {
+        depths: Rc::new(DepthCache::new(config.store.clone())),
+        envelope: config.envelope.clone(),
+        hub: config.hub.clone(),
+        api_allow: config.destinations.api_allow.clone(),
+        sources,
+    }
+}
+
+/// Warns of the jobs in a store that a reload has moved away from, since nothing delivers them.
+async fn report_left_behind(
+    old: store::Settings,
+    has_finished: oneshot::Receiver<()>,
+    warnings: Rc<Warnings>,
+) {
+    let _ = has_finished.await;
+    // A broker takes a moment to count what it is given back.
+    tokio::time::sleep(Duration::from_millis(500)).await;
+    let place = old.place();
+    let left = match DepthCache::new(old).counts(0).await {
+        Some(Depths { backlog: 0, waiting: 0, dead: 0 }) => return,
+        Some(Depths { backlog, waiting, dead }) => {
+            format!("{} jobs and {dead} dead letters are", backlog + waiting)
+        }
+        None => "It cannot be read, and any jobs are".to_owned(),
+    };
+    let detail = format_args!(
+        "The reload has changed the store. {left} left behind in {place}, and this copy does not deliver them. \
+         Run Harepost on the old config until they are gone, or see `harepost migrate`"
+    );
+    warnings.raise(WarningKind::JobsLeftBehind, &place, detail);
 }

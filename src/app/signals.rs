@@ -5,6 +5,7 @@ use std::io;
 use futures_util::future::select_all;
 use tokio::signal::unix::{self, SignalKind};
 
+/// What a Unix signal asks for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Signal {
     Stop,
@@ -12,6 +13,7 @@ pub enum Signal {
     ReopenLogs,
 }
 
+/// The handlers of all signals that the service answers to.
 pub struct Signals(Vec<(unix::Signal, Signal)>);
 
 impl Signals {

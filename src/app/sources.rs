@@ -10,15 +10,17 @@ use futures_util::FutureExt;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
-use crate::api::{self, Console, SourceView};
+use crate::api::{self, ApiState, SourceView};
 use crate::config::{Source, Transport};
 use crate::core::message::API_SOURCE;
-use crate::ingress::gate::{Gate, Shared};
+use crate::ingress::source::{SharedContext, SourceHandle};
+use crate::ingress::subscriber::Subscriber;
 use crate::ingress::{Stop, listener};
 
 /// How long a source that is stopping gets to have its last messages stored.
-const GRACE: Duration = Duration::from_secs(5);
+const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// A port that cannot be listened on, with advice.
 #[derive(Debug, thiserror::Error)]
 #[error("Cannot listen on {address}: {source}. {advice}")]
 pub struct BindError {
@@ -30,35 +32,38 @@ pub struct BindError {
 /// Each listener's socket, by its source's name.
 pub type Sockets = HashMap<String, Rc<TcpListener>>;
 
+/// The sources that run, by name.
 pub struct Sources {
-    console: Rc<Console>,
-    shared: Shared,
-    running: HashMap<String, Running>,
+    state: Rc<ApiState>,
+    shared: SharedContext,
+    running: HashMap<String, RunningSource>,
     pub tasks: JoinSet<()>,
 }
 
-struct Running {
+/// One source's task and socket. Dropping it stops the source.
+struct RunningSource {
     transport: Transport,
     socket: Option<Rc<TcpListener>>,
-    gate: Rc<Gate>,
+    handle: Rc<SourceHandle>,
     stop: Stop,
     stopped: Stop,
 }
 
 impl Sources {
-    pub fn new(console: Rc<Console>, shared: Shared) -> Self {
-        Self { console, shared, running: HashMap::new(), tasks: JoinSet::new() }
+    pub fn new(state: Rc<ApiState>, shared: SharedContext) -> Self {
+        Self { state, shared, running: HashMap::new(), tasks: JoinSet::new() }
     }
 
-    /// Changes nothing yet, so that a config whose port is taken can still be turned down.
+    /// Finds or binds a socket for each listener. It changes nothing yet, so that a config whose port is
+    /// taken can still be turned down.
     pub fn bind(&self, sources: &[Source]) -> Result<Sockets, BindError> {
         let mut sockets = Sockets::new();
-        for Source { reading, transport } in sources {
-            let (name, Some(&listener::Settings { address, .. })) = (&reading.source, transport.listener())
+        for Source { router, transport, .. } in sources {
+            let (name, Some(&listener::Settings { address, .. })) = (&router.source, transport.listener())
             else {
                 continue;
             };
-            let has_it = |(old_name, old): &(&String, &Running)| {
+            let has_it = |(old_name, old): &(&String, &RunningSource)| {
                 old.transport.listener().is_some_and(|old| old.address == address)
                     && (address.port() != 0 || *old_name == name)
             };
@@ -75,16 +80,16 @@ impl Sources {
 
     pub fn switch_to(&mut self, sources: &[Source], mut sockets: Sockets) {
         let mut before = std::mem::take(&mut self.running);
-        for Source { reading, transport } in sources {
-            let (name, old) = (&reading.source, before.remove(&reading.source));
+        for Source { router, transport, access } in sources {
+            let (name, old) = (&router.source, before.remove(&router.source));
             let running = match old {
                 Some(old) if old.transport == *transport => old,
                 old => {
-                    let gate = Gate::new(reading.clone(), self.shared.clone());
-                    self.start(transport.clone(), sockets.remove(name), gate, old)
+                    let handle = SourceHandle::new(router.clone(), self.shared.clone());
+                    self.start(transport.clone(), sockets.remove(name), handle, old)
                 }
             };
-            running.gate.reconfigure(reading.clone());
+            running.handle.reconfigure(router.clone(), access.clone());
             self.running.insert(name.clone(), running);
         }
     }
@@ -94,7 +99,7 @@ impl Sources {
             name: name.clone(),
             protocol: running.transport.protocol(),
             listen: running.socket.as_ref().and_then(|socket| url(&running.transport, socket)),
-            gate: Ok(Rc::clone(&running.gate)),
+            handle: Ok(Rc::clone(&running.handle)),
             settings: None,
         })
     }
@@ -102,7 +107,7 @@ impl Sources {
     /// Returns once each has had its last messages stored and acknowledged, or has run out of time.
     pub async fn stop(mut self) {
         self.running.clear();
-        if tokio::time::timeout(GRACE, self.tasks.join_all()).await.is_err() {
+        if tokio::time::timeout(STOP_TIMEOUT, self.tasks.join_all()).await.is_err() {
             tracing::error!(
                 "Some messages were not stored in time. Any that needed no acknowledgement, or got theirs early, are lost"
             );
@@ -113,24 +118,25 @@ impl Sources {
         &mut self,
         transport: Transport,
         socket: Option<Rc<TcpListener>>,
-        gate: Rc<Gate>,
-        old: Option<Running>,
-    ) -> Running {
-        let running = Running { transport, socket, gate, stop: Stop::new(), stopped: Stop::new() };
+        handle: Rc<SourceHandle>,
+        old: Option<RunningSource>,
+    ) -> RunningSource {
+        let running = RunningSource { transport, socket, handle, stop: Stop::new(), stopped: Stop::new() };
         if let Some(url) = running.socket.as_ref().and_then(|socket| url(&running.transport, socket)) {
-            tracing::info!("Source \"{}\" is listening on {url}", running.gate.name);
+            tracing::info!("Source \"{}\" is listening on {url}", running.handle.name);
         }
-        let (gate, console, stop) =
-            (Rc::clone(&running.gate), Rc::clone(&self.console), running.stop.clone());
+        let (handle, state, stop) =
+            (Rc::clone(&running.handle), Rc::clone(&self.state), running.stop.clone());
         let work = match (running.transport.clone(), running.socket.clone()) {
             (Transport::Api(settings), Some(socket)) => {
-                async move { api::run(&socket, settings, gate, console, stop).await }.boxed_local()
+                async move { api::run(&socket, settings, handle, state, stop).await }.boxed_local()
             }
             (Transport::Listener(protocol, settings), Some(socket)) => {
-                async move { protocol.run(&socket, settings, gate, stop).await }.boxed_local()
+                let listener = protocol.listener().expect("only such a protocol takes `Listen`");
+                async move { (listener.run)(&socket, settings, handle, stop).await }.boxed_local()
             }
             (Transport::Broker(subscription, settings), _) => {
-                async move { subscription.run(settings, gate, stop).await }.boxed_local()
+                async move { subscription.run(&Subscriber::new(settings, handle, stop)).await }.boxed_local()
             }
             (_, None) => unreachable!("`bind` gives each listener a socket"),
         };
@@ -140,7 +146,7 @@ impl Sources {
         self.tasks.spawn_local(async move {
             let _stopped = stopped;
             if let Some(predecessor) = predecessor {
-                let _ = tokio::time::timeout(GRACE, predecessor.cancelled()).await;
+                let _ = tokio::time::timeout(STOP_TIMEOUT, predecessor.cancelled()).await;
             }
             work.await;
         });
@@ -148,7 +154,7 @@ impl Sources {
     }
 }
 
-impl Drop for Running {
+impl Drop for RunningSource {
     fn drop(&mut self) {
         self.stop.cancel();
     }
@@ -156,7 +162,8 @@ impl Drop for Running {
 
 /// Where a listener can be reached.
 fn url(transport: &Transport, socket: &TcpListener) -> Option<String> {
-    let scheme = if let Transport::Listener(protocol, _) = transport { protocol.scheme() } else { "http" };
+    let scheme =
+        if let Transport::Listener(protocol, _) = transport { protocol.listener()?.scheme } else { "http" };
     let secure = if transport.listener()?.tls.is_some() { "s" } else { "" };
     Some(format!("{scheme}{secure}://{}", socket.local_addr().ok()?))
 }

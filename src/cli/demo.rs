@@ -9,33 +9,33 @@ use serde_json::json;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-use super::{Failure, Outcome};
+use super::{CliError, CliResult};
 use crate::app::Service;
 use crate::config::Config;
 use crate::core::event::{Event, Observer, Subject};
-use crate::core::store::{Fate, Wait, WaitCause};
+use crate::core::store::{Disposition, Wait, WaitCause};
 use crate::core::time::ticks;
-use crate::store::{Letter, Store};
+use crate::store::{DeadLetter, Store};
 
 mod publishers;
 mod receiver;
 
-use receiver::Receiver;
+use receiver::DemoReceiver;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const DEMO_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Passes on what becomes of each job, as `<id>: <news>`.
-struct Narrator(mpsc::UnboundedSender<String>);
+/// Passes on what becomes of each job, as `<id>: <text>`.
+struct DemoObserver(mpsc::UnboundedSender<String>);
 
 struct Demo {
     began: Instant,
-    news: mpsc::UnboundedReceiver<String>,
-    receiver: Receiver,
+    lines: mpsc::UnboundedReceiver<String>,
+    receiver: DemoReceiver,
     store: Store,
 }
 
-pub async fn run() -> Outcome {
-    let (folder, receiver) = (tempfile::tempdir()?, Receiver::start().await?);
+pub async fn run() -> CliResult {
+    let (folder, receiver) = (tempfile::tempdir()?, DemoReceiver::start().await?);
     let mut config = Config::parse(
         "the demo's config",
         &format!(include_str!("demo/demo.conf"), receiver = receiver.url),
@@ -45,9 +45,9 @@ pub async fn run() -> Outcome {
     }
     (config.history, config.state_file) = (None, None);
     // The receiver is on this machine, whatever the proxy variables say.
-    config.egress.proxy_loopback = false;
-    let ((narrator, news), store) = (mpsc::unbounded_channel(), Store::new(config.store.clone()));
-    let service = Service::start(config, Rc::new(Narrator(narrator))).await?;
+    config.egress.proxies.for_loopback = false;
+    let ((observer, lines), store) = (mpsc::unbounded_channel(), Store::new(config.store.clone()));
+    let service = Service::start(config, Rc::new(DemoObserver(observer))).await?;
     let [api, amqp, mqtt] = ["api", "amqp", "mqtt"].map(|source| service.url_of(source).unwrap_or_default());
     writeln!(io::stdout(), "Harepost is listening on {api}, {amqp} and {mqtt}.")?;
     writeln!(
@@ -57,9 +57,9 @@ pub async fn run() -> Outcome {
         receiver.url
     )?;
 
-    let mut demo = Demo { began: Instant::now(), news, receiver, store };
+    let mut demo = Demo { began: Instant::now(), lines, receiver, store };
     let shown = tokio::select! {
-        shown = tokio::time::timeout(PATIENCE, demo.show(&api, &amqp, &mqtt)) => shown,
+        shown = tokio::time::timeout(DEMO_TIMEOUT, demo.show(&api, &amqp, &mqtt)) => shown,
         _ = tokio::signal::ctrl_c() => Ok(Err("it was interrupted".into())),
     };
     service.stop().await;
@@ -69,7 +69,7 @@ pub async fn run() -> Outcome {
 }
 
 impl Demo {
-    async fn show(&mut self, api: &str, amqp: &str, mqtt: &str) -> Outcome {
+    async fn show(&mut self, api: &str, amqp: &str, mqtt: &str) -> CliResult {
         let url = self.receiver.url.clone();
         let job = |id: &str, path: &str| {
             json!({"message_id": id, "url": format!("{url}{path}"), "body": id}).to_string()
@@ -84,9 +84,9 @@ impl Demo {
             publishers::amqp10(amqp, job("by-amqp", "/orders")).await?
         ))?;
         self.expect(&delivered).await?;
-        let answer = publishers::mqtt(mqtt, "sensors/boiler/temperature", "81.5").await?;
+        let result = publishers::mqtt(mqtt, "sensors/boiler/temperature", "81.5").await?;
         self.say(&format!(
-            "MQTT answered {answer}. The payload was a bare 81.5, so a route supplies the URL"
+            "MQTT answered {result}. The payload was a bare 81.5, so a route supplies the URL"
         ))?;
         self.expect(&delivered).await?;
         self.check_requests(&["/orders by-http", "/orders by-amqp", "/sensors/boiler 81.5"])?;
@@ -115,15 +115,15 @@ impl Demo {
         heading("Five jobs were sent, and all five were delivered.")
     }
 
-    fn say(&self, text: &str) -> Outcome {
+    fn say(&self, text: &str) -> CliResult {
         Ok(writeln!(io::stdout(), "  {:4.1}s  {text}", self.began.elapsed().as_secs_f64())?)
     }
 
-    async fn expect(&mut self, endings: &[&str]) -> Outcome {
+    async fn expect(&mut self, endings: &[&str]) -> CliResult {
         for ending in endings {
-            let news = self.news.recv().await.ok_or("the service stopped")?;
-            self.say(&news)?;
-            if !news.ends_with(ending) {
+            let lines = self.lines.recv().await.ok_or("the service stopped")?;
+            self.say(&lines)?;
+            if !lines.ends_with(ending) {
                 return Err(format!("this should have been \"{ending}\"").into());
             }
         }
@@ -131,23 +131,23 @@ impl Demo {
     }
 
     /// Each as its path and body.
-    fn check_requests(&self, wanted: &[&str]) -> Outcome {
+    fn check_requests(&self, wanted: &[&str]) -> CliResult {
         let got = self.receiver.take_requests();
         self.say(&format!("the receiver got: {}", got.join(", ")))?;
         if got == wanted { Ok(()) } else { Err(format!("it should have got: {}", wanted.join(", ")).into()) }
     }
 
-    async fn replay(&self) -> Outcome {
+    async fn replay(&self) -> CliResult {
         loop {
             let mut letters = self.store.dead_letters().await?;
             let page = letters.next_page().await?;
-            if let [Letter { epitaph, .. }] = &page[..] {
-                let id = epitaph.id.as_deref().unwrap_or_default();
+            if let [DeadLetter { meta, .. }] = &page[..] {
+                let id = meta.id.as_deref().unwrap_or_default();
                 self.say(&format!(
                     "{id}: found in the store with the error \"{}\", and replayed",
-                    epitaph.error
+                    meta.error
                 ))?;
-                return letters.replay(page).await.map_err(Failure::from);
+                return letters.replay(page).await.map_err(CliError::from);
             }
             // It is reported a moment before it is written.
             tokio::time::sleep(Duration::from_millis(50)).await;
@@ -155,25 +155,25 @@ impl Demo {
     }
 }
 
-fn heading(text: &str) -> Outcome {
+fn heading(text: &str) -> CliResult {
     Ok(writeln!(io::stdout(), "\n{text}")?)
 }
 
-impl Observer for Narrator {
+impl Observer for DemoObserver {
     fn observe(&self, event: Event<'_>) {
         let _ = self.0.send(match event {
-            Event::Ended { job, answer, .. } => {
-                format!("{}: the receiver answered {answer}", job.id.as_str())
+            Event::Ended { job, result, .. } => {
+                format!("{}: the receiver answered {result}", job.id.as_str())
             }
-            Event::Settled { subject: Subject { id, .. }, fate: Fate::Delivered } => {
+            Event::Settled { subject: Subject { id, .. }, disposition: Disposition::Delivered } => {
                 format!("{id}: delivered")
             }
-            Event::Settled { subject: Subject { id, .. }, fate: Fate::Dead(letter) } => {
+            Event::Settled { subject: Subject { id, .. }, disposition: Disposition::Dead(letter) } => {
                 format!("{id}: kept as a dead letter: {}", letter.reason.name())
             }
             Event::Settled {
                 subject: Subject { id, .. },
-                fate: Fate::Wait(Wait { cause: WaitCause::Retry(delay), .. }),
+                disposition: Disposition::Wait(Wait { cause: WaitCause::Retry(delay), .. }),
             } => {
                 format!("{id}: next attempt in {}s", ticks(*delay) / 1000)
             }

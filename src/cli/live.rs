@@ -7,15 +7,18 @@ use http::Method;
 use http_body_util::BodyExt;
 use serde_json::{Value as Json, json};
 
-use super::call::Api;
-use super::{Failure, Instance, Outcome};
+use super::client::ApiClient;
+use super::{CliError, CliResult, InstanceArgs};
+use crate::clock;
 use crate::core::text::Escaped;
+use crate::core::time::Time;
 
+/// The options of `harepost tail`.
 #[derive(Args)]
-pub struct Tail {
-    /// Only this message id
+pub struct TailArgs {
+    /// Only this message id; repeat for any of several
     #[arg(long)]
-    id: Option<String>,
+    id: Vec<String>,
     /// A host, host:port or glob
     #[arg(long)]
     host: Option<String>,
@@ -25,18 +28,18 @@ pub struct Tail {
     #[arg(long, value_parser = ["accept", "attempt", "done"])]
     event: Option<String>,
     /// Only jobs that end so
-    #[arg(long)]
+    #[arg(long, visible_alias = "reason")]
     outcome: Option<String>,
     #[command(flatten)]
-    instance: Instance,
+    instance: InstanceArgs,
 }
 
-fn api(instance: &Instance) -> Result<Api, Failure> {
-    Ok(Api::of(&instance.load()?)?)
+pub fn api(instance: &InstanceArgs) -> Result<ApiClient, CliError> {
+    Ok(ApiClient::of(&instance.load()?)?)
 }
 
 /// A value as a person reads it, made safe for a terminal.
-fn plain(value: &Json) -> String {
+pub fn plain(value: &Json) -> String {
     match value {
         Json::Null => "-".into(),
         Json::String(text) => Escaped(text).to_string(),
@@ -46,13 +49,13 @@ fn plain(value: &Json) -> String {
     }
 }
 
-pub async fn health(instance: &Instance, ready: bool) -> Outcome {
+pub async fn health(instance: &InstanceArgs, ready: bool) -> CliResult {
     let probe =
         api(instance)?.call(Method::GET, if ready { "/readyz" } else { "/healthz" }, String::new()).await?;
     Ok(writeln!(io::stdout(), "{}", if instance.json { probe.to_string() } else { plain(&probe["status"]) })?)
 }
 
-pub async fn trace(instance: &Instance, enabled: bool) -> Outcome {
+pub async fn trace(instance: &InstanceArgs, enabled: bool) -> CliResult {
     let tracing =
         api(instance)?.call(Method::PUT, "/api/v1/trace", json!({"enabled": enabled}).to_string()).await?;
     let said = match (enabled, tracing["exchange"].as_str()) {
@@ -64,7 +67,7 @@ pub async fn trace(instance: &Instance, enabled: bool) -> Outcome {
     Ok(writeln!(io::stdout(), "{said}")?)
 }
 
-pub async fn status(instance: &Instance) -> Outcome {
+pub async fn status(instance: &InstanceArgs) -> CliResult {
     let (status, mut out) =
         (api(instance)?.call(Method::GET, "/api/v1/status", String::new()).await?, io::stdout().lock());
     if instance.json {
@@ -76,6 +79,9 @@ pub async fn status(instance: &Instance) -> Outcome {
     ));
     let health = if status["ready"] == true { "ready" } else { "NOT READY" };
     writeln!(out, "Harepost {} is {health}, up {uptime}, on the {} store.", at("/version"), at("/store"))?;
+    for warning in status["warnings"].as_array().into_iter().flatten() {
+        writeln!(out, "WARNING: {}", plain(&warning["detail"]))?;
+    }
     writeln!(
         out,
         "Per second: {} delivered, {} failed attempts.",
@@ -107,6 +113,7 @@ pub async fn status(instance: &Instance) -> Outcome {
                 .as_object()
                 .into_iter()
                 .flatten()
+                .filter(|(outcome, _)| !["cancelled", "superseded"].contains(&outcome.as_str()))
                 .filter_map(|(_, count)| count.as_u64())
                 .sum();
             let (delivered, at) =
@@ -124,7 +131,18 @@ pub async fn status(instance: &Instance) -> Outcome {
     )?;
     table(
         &mut out,
-        ["DESTINATION", "BREAKER", "IN FLIGHT", "IN LANE", "ATTEMPTS", "ERRORS", "MS", "LAST ERROR"],
+        [
+            "DESTINATION",
+            "BREAKER",
+            "IN FLIGHT",
+            "IN LANE",
+            "BACKLOG",
+            "NEXT",
+            "ATTEMPTS",
+            "ERRORS",
+            "MS",
+            "LAST ERROR",
+        ],
         &status["destinations"],
         |destination| {
             let (rate, at) =
@@ -136,21 +154,57 @@ pub async fn status(instance: &Instance) -> Outcome {
                 at("breaker"),
                 at("in_flight"),
                 at("queued"),
+                at("backlog"),
+                next_attempt(destination),
                 at("attempts"),
                 rate,
                 at("latency_ms"),
                 at("last_error"),
             ]
         },
-    )
+    )?;
+    if !status["ordering"].is_null() {
+        let heads = ["ORDERED DESTINATION", "KEY", "HELD BY", "WAITING", "ATTEMPTS", "LAST ERROR"];
+        table(&mut out, heads, &status["ordering"]["items"], |key| {
+            ["destination", "key", "message_id", "waiting", "attempts", "last_error"]
+                .map(|name| plain(&key[name]))
+        })?;
+    }
+    let destinations = status["destinations"].as_array().into_iter().flatten();
+    let urls: Json =
+        destinations.filter_map(|destination| destination["urls"].as_array()).flatten().cloned().collect();
+    if urls == json!([]) {
+        return Ok(());
+    }
+    table(&mut out, ["URL IN TROUBLE", "STATE", "BACKLOG", "NEXT"], &urls, |url| {
+        [
+            plain(if url["destination"].is_null() { &url["url"] } else { &url["destination"] }),
+            plain(&url["state"]),
+            plain(&url["backlog"]),
+            next_attempt(url),
+        ]
+    })
 }
 
-fn table<const N: usize>(
+/// How long until a destination's or a URL's next attempt.
+fn next_attempt(figures: &Json) -> String {
+    let at = figures["next_attempt_at"].as_str().and_then(Time::from_rfc3339);
+    match at.map(|at| at.since(clock::time()).as_secs()) {
+        None if figures["paused_by"].is_string() => "paused".into(),
+        None => "-".into(),
+        Some(0) => "now".into(),
+        Some(seconds) => {
+            format!("in {}", humantime::format_duration(std::time::Duration::from_secs(seconds)))
+        }
+    }
+}
+
+pub fn table<const N: usize>(
     out: &mut impl Write,
     heading: [&str; N],
     items: &Json,
     row: impl Fn(&Json) -> [String; N],
-) -> Outcome {
+) -> CliResult {
     let rows: Vec<_> = [heading.map(str::to_owned)]
         .into_iter()
         .chain(items.as_array().into_iter().flatten().map(row))
@@ -165,16 +219,16 @@ fn table<const N: usize>(
     Ok(())
 }
 
-impl Tail {
-    pub async fn run(self) -> Outcome {
+impl TailArgs {
+    pub async fn run(self) -> CliResult {
         let filters = [
-            ("id", &self.id),
             ("host", &self.host),
             ("source", &self.source),
             ("event", &self.event),
             ("outcome", &self.outcome),
         ];
         let given = filters.into_iter().filter_map(|(name, value)| Some((name, value.as_ref()?)));
+        let given = given.chain(self.id.iter().map(|id| ("id", id)));
         let query = url::form_urlencoded::Serializer::new(String::new()).extend_pairs(given).finish();
         let (_, mut body) =
             api(&self.instance)?.open(Method::GET, &format!("/api/v1/events?{query}"), String::new()).await?;
@@ -197,7 +251,7 @@ impl Tail {
 fn line(event: &str) -> String {
     let event: Json = serde_json::from_str(event).unwrap_or_default();
     let at = |key| plain(&event[key]);
-    let news = match (event["event"].as_str(), event["error"].is_null()) {
+    let detail = match (event["event"].as_str(), event["error"].is_null()) {
         (Some("accept"), _) => format!("from {} for {}", at("source"), at("host")),
         (Some("attempt"), is_good) => format!(
             "{} on {}: {} in {} ms",
@@ -209,5 +263,5 @@ fn line(event: &str) -> String {
         (_, true) => at("outcome"),
         (_, false) => format!("{}: {}", at("outcome"), at("error")),
     };
-    format!("{}  {}  {:7} {news}", at("at"), at("message_id"), at("event"))
+    format!("{}  {}  {:7} {detail}", at("at"), at("message_id"), at("event"))
 }

@@ -3,26 +3,30 @@
 use std::error::Error;
 use std::ffi::OsString;
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Instant;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use crate::app;
 use crate::config::Config;
-use crate::core::text::describe;
+use crate::core::text::{Escaped, describe};
+use crate::{app, control, envelope};
 
-mod call;
+mod client;
 mod dead;
 mod demo;
+mod destinations;
+mod dry_run;
+mod jobs;
 mod live;
+mod retry;
 mod send;
 mod sink;
 mod stores;
 
-type Failure = Box<dyn Error>;
-type Outcome = Result<(), Failure>;
+type CliError = Box<dyn Error>;
+type CliResult = Result<(), CliError>;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -47,8 +51,8 @@ struct Cli {
     /// Create or verify the queues, then exit
     #[arg(long)]
     queues_only: bool,
-    /// A file, or a folder of *.conf files. Default: the embedded store and three loopback listeners
-    config: Option<PathBuf>,
+    #[command(flatten)]
+    config: ConfigArgs,
     #[command(subcommand)]
     command: Option<Command>,
 }
@@ -56,31 +60,39 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Enqueue one job, and print its id once it is stored
-    Send(send::Send),
+    Send(send::SendArgs),
     /// Report every mistake in a config, or print the effective settings
-    Check {
-        /// A file, or a folder of *.conf files
-        config: PathBuf,
-    },
+    Check(ConfigArgs),
+    /// Print the requests that a message from standard input would make, and send nothing
+    Try(dry_run::TryArgs),
     /// Look at, replay or purge dead letters
     #[command(subcommand)]
-    Dead(dead::Dead),
+    Dead(dead::DeadCommand),
+    /// List, show, set or delete named destinations
+    #[command(subcommand)]
+    Destinations(destinations::DestinationsCommand),
+    /// Cancel the jobs that have been accepted under some ids
+    Cancel(destinations::CancelArgs),
+    /// Make a destination's jobs that wait after a failure, or were set aside, go now
+    Retry(retry::RetryArgs),
+    /// Search a running instance's history of jobs, the last changed first
+    Jobs(jobs::JobsArgs),
     /// Print a running instance's figures
-    Status(Instance),
+    Status(InstanceArgs),
     /// Print each accepted job, attempt and outcome as it happens
-    Tail(live::Tail),
+    Tail(live::TailArgs),
     /// Switch publishing those to the exchange NAME_trace
     Trace {
         #[arg(value_parser = ["on", "off"])]
         switch: String,
         #[command(flatten)]
-        instance: Instance,
+        instance: InstanceArgs,
     },
     /// Manage the queues
     #[command(subcommand)]
-    Queues(Queues),
+    Queues(QueuesCommand),
     /// Run a receiver to try things with
-    Sink(sink::Sink),
+    Sink(sink::SinkArgs),
     /// Show the whole job, offline, in about ten seconds
     Demo,
     /// Move an embedded store's jobs and dead letters to RabbitMQ
@@ -96,43 +108,82 @@ enum Command {
         #[arg(long)]
         ready: bool,
         #[command(flatten)]
-        instance: Instance,
+        instance: InstanceArgs,
     },
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Subcommand)]
-enum Queues {
+enum QueuesCommand {
     /// Delete the main, wait and dead queues, if they are empty and unused
     Delete {
         /// Delete them whatever they hold
         #[arg(long)]
         force: bool,
-        /// A file, or a folder of *.conf files
-        config: PathBuf,
+        #[command(flatten)]
+        config: ConfigArgs,
     },
 }
 
 /// The options of every command that works on an instance.
 #[derive(Args)]
-struct Instance {
-    /// The instance's config file or folder. Default: the instance that runs without one
-    #[arg(long)]
-    config: Option<PathBuf>,
+struct InstanceArgs {
+    #[command(flatten)]
+    config: ConfigArgs,
     /// Print JSON
     #[arg(long)]
     json: bool,
 }
 
-impl Instance {
-    fn load(&self) -> Result<Config, app::Error> {
-        Ok(Config::load(self.config.as_deref())?)
+/// The config, which every command takes both bare and after `--config`.
+#[derive(Args)]
+struct ConfigArgs {
+    /// A file, or a folder of *.conf files. Default: the embedded store and three loopback listeners
+    #[arg(value_name = "CONFIG")]
+    bare: Option<PathBuf>,
+    /// The same as CONFIG
+    #[arg(long, conflicts_with = "bare")]
+    config: Option<PathBuf>,
+}
+
+impl ConfigArgs {
+    fn path(&self) -> Option<&Path> {
+        self.bare.as_deref().or(self.config.as_deref())
     }
 }
 
+impl InstanceArgs {
+    fn load(&self) -> Result<Config, app::Error> {
+        Ok(Config::load(self.config.path())?)
+    }
+}
+
+/// Without `--config` a command works on the default store, which is easily not the one that was meant.
+fn name_store(config: &Config) {
+    let _ = writeln!(io::stderr(), "Using the store in {}.", config.store.place());
+}
+
+/// Takes a config that is given bare out of a list of ids or keys.
+fn take_config(words: &mut Vec<String>) -> Option<PathBuf> {
+    let is_config = |word: &String| Path::new(word).exists() && (word.contains("conf") || word.contains('/'));
+    words.iter().position(is_config).map(|index| words.remove(index).into())
+}
+
+/// The settings under which a command reads jobs, with the URL of each named destination.
+async fn envelope_settings(config: &Config) -> envelope::Settings {
+    let state = config.control.read().await.unwrap_or_else(|error| {
+        let _ = writeln!(
+            io::stderr(),
+            "Warning: the destinations that were set through the API are unknown. {error}"
+        );
+        Default::default()
+    });
+    envelope::Settings { urls: control::urls(&state, &config.destinations).into(), ..config.envelope.clone() }
+}
+
 pub fn main() -> ExitCode {
-    let cli = Cli::parse_from(std::env::args_os().map(respell_go_flag));
+    let cli = Cli::parse_from(with_config_last(std::env::args_os().map(respell_go_flag).collect()));
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default());
     let outcome = runtime.map_err(Box::from).and_then(|runtime| {
         let outcome = runtime.block_on(cli.run());
@@ -155,6 +206,22 @@ pub fn main() -> ExitCode {
     }
 }
 
+/// Lets `--config` also stand before a command's name, as in `harepost --config FILE dead list`.
+fn with_config_last(mut arguments: Vec<OsString>) -> Vec<OsString> {
+    let length = |argument: &OsString| match argument.to_str()? {
+        "--config" => Some(2),
+        other => other.starts_with("--config=").then_some(1),
+    };
+    let found =
+        arguments.iter().take(3).enumerate().find_map(|(index, argument)| Some((index, length(argument)?)));
+    if let Some((index, length)) = found.filter(|(index, length)| index + length < arguments.len())
+        && !arguments.iter().any(|argument| argument == "--")
+    {
+        arguments[index..].rotate_left(length);
+    }
+    arguments
+}
+
 /// rabbitmq-worker's flags follow Go's rules: one dash will do, and a boolean may have a value.
 fn respell_go_flag(argument: OsString) -> OsString {
     let flag =
@@ -166,17 +233,26 @@ fn respell_go_flag(argument: OsString) -> OsString {
 }
 
 impl Cli {
-    async fn run(self) -> Outcome {
+    async fn run(self) -> CliResult {
         match self.command {
-            None => Ok(app::run(self.config.as_deref(), self.debug, self.queues_only).await?),
-            Some(Command::Check { config }) => {
-                Ok(write!(io::stdout(), "{}", Config::load(Some(&config))?.shown)?)
+            None => Ok(app::run(self.config.path(), self.debug, self.queues_only).await?),
+            Some(Command::Try(arguments)) => arguments.run(),
+            Some(Command::Check(config)) => {
+                let config = Config::load(config.path())?;
+                write!(io::stdout(), "{}", config.shown)?;
+                Ok(config
+                    .warnings
+                    .iter()
+                    .try_for_each(|text| writeln!(io::stderr(), "Warning: {}", Escaped(text)))?)
             }
             Some(Command::Send(send)) => send.run().await,
             Some(Command::Dead(dead)) => dead.run().await,
+            Some(Command::Destinations(command)) => command.run().await,
+            Some(Command::Cancel(cancel)) => cancel.run().await,
+            Some(Command::Retry(retry)) => retry.run().await,
             Some(Command::Sink(sink)) => sink.run().await,
-            Some(Command::Queues(Queues::Delete { force, config })) => {
-                stores::delete_queues(Config::load(Some(&config))?, force).await
+            Some(Command::Queues(QueuesCommand::Delete { force, config })) => {
+                stores::delete_queues(Config::load(config.path())?, force).await
             }
             Some(Command::Migrate { from_config, to_config }) => {
                 stores::migrate(Config::load(Some(&from_config))?, Config::load(Some(&to_config))?).await
@@ -184,6 +260,7 @@ impl Cli {
             Some(Command::Demo) => demo::run().await,
             Some(Command::Health { ready, instance }) => live::health(&instance, ready).await,
             Some(Command::Status(instance)) => live::status(&instance).await,
+            Some(Command::Jobs(jobs)) => jobs.run().await,
             Some(Command::Tail(tail)) => tail.run().await,
             Some(Command::Trace { switch, instance }) => live::trace(&instance, switch == "on").await,
             Some(Command::Completions { shell }) => {
@@ -197,9 +274,9 @@ impl Cli {
 }
 
 /// Tells a person, now and then, how far a long command has come.
-struct Progress(Instant);
+struct ProgressReporter(Instant);
 
-impl Progress {
+impl ProgressReporter {
     fn start() -> Self {
         Self(Instant::now())
     }

@@ -6,18 +6,23 @@ use std::time::Duration;
 use clap::Args;
 use serde_json::{Value as Json, json};
 
-use super::{Instance, Outcome, duration};
-use crate::clock;
-use crate::core::message::{Field, Message, Value};
-use crate::core::store::Entry;
-use crate::ingress::envelope;
+use super::{CliResult, InstanceArgs, duration, name_store};
+use crate::core::job::Progress;
+use crate::core::message::{Field, FieldValue, Message};
+use crate::core::store::{Entry, EntryState};
+use crate::core::time::Time;
 use crate::store::Store;
+use crate::{clock, control, envelope};
 
+/// The options of `harepost send`.
 #[derive(Args)]
-pub struct Send {
+pub struct SendArgs {
     /// Where to send the request
+    #[arg(long, required_unless_present = "destination", conflicts_with = "destination")]
+    url: Option<String>,
+    /// A named destination, in place of --url
     #[arg(long)]
-    url: String,
+    destination: Option<String>,
     /// Default: the config's DefaultMethod
     #[arg(long)]
     method: Option<String>,
@@ -30,6 +35,9 @@ pub struct Send {
     /// Default: a new unique id
     #[arg(long)]
     id: Option<String>,
+    /// With Order, the jobs of one key go one at a time
+    #[arg(long, value_name = "KEY")]
+    ordering_key: Option<String>,
     /// How long to keep trying, from when the job is due
     #[arg(long, value_parser = duration)]
     ttl: Option<Duration>,
@@ -37,18 +45,37 @@ pub struct Send {
     #[arg(long, value_parser = duration)]
     after: Option<Duration>,
     #[command(flatten)]
-    instance: Instance,
+    instance: InstanceArgs,
 }
 
-impl Send {
-    pub async fn run(self) -> Outcome {
+impl SendArgs {
+    pub async fn run(self) -> CliResult {
         let config = self.instance.load()?;
         let id =
             self.id.clone().filter(|id| !id.is_empty()).unwrap_or_else(|| uuid::Uuid::now_v7().to_string());
         let message = self.message(&id);
-        envelope::read(&message, &config.envelope, clock::time())
+        let job = envelope::read(&message, &config.envelope, clock::time())
             .map_err(|invalid| format!("Not sent: {invalid}"))?;
-        Store::new(config.store).admit(Entry::job(message)).await?;
+        job.warnings.iter().for_each(|text| _ = writeln!(io::stderr(), "Warning: {text}."));
+        name_store(&config);
+        let needs_state = self.id.is_some() || self.destination.is_some();
+        let state = if needs_state { config.control.read().await? } else { Default::default() };
+        if let Some(name) =
+            job.destination.filter(|name| !control::urls(&state, &config.destinations).contains_key(&**name))
+        {
+            return Err(format!("Not sent: there is no destination \"{name}\"").into());
+        }
+        // Stamped here, so that it can be cancelled before any copy has seen it.
+        let progress =
+            Progress { generation: state.generation(&id).or(Some(Time(0))), ..Progress::default() };
+        let store = Store::new(config.store);
+        store.admit(Entry::new(message, EntryState::Job(progress))).await?;
+        if store.is_served().await == Some(false) {
+            let _ = writeln!(
+                io::stderr(),
+                "Warning: no Harepost is running on this store. The job waits there until one is."
+            );
+        }
         let line = if self.instance.json { json!({"message_id": id}).to_string() } else { id };
         Ok(writeln!(io::stdout(), "{line}")?)
     }
@@ -56,19 +83,19 @@ impl Send {
     /// In the forms that rabbitmq-worker reads too.
     fn message(&self, id: &str) -> Message {
         let due = clock::time() + self.after.unwrap_or_default();
-        let mut fields = vec![(Field::MessageId, Value::Text(id.to_owned()))];
-        fields.extend(self.after.map(|_| (Field::DeliverAt, Value::Integer(due.0.saturating_add(1)))));
+        let mut fields = vec![(Field::MessageId, FieldValue::Text(id.to_owned()))];
+        fields.extend(self.after.map(|_| (Field::DeliverAt, FieldValue::Integer(due.0.saturating_add(1)))));
+        fields.extend(self.ordering_key.clone().map(|key| (Field::OrderingKey, FieldValue::Text(key))));
         let whole_seconds = |ttl| (due + ttl).0.saturating_add(999) / 1000;
         fields.extend(
             self.ttl
                 .filter(|ttl| !ttl.is_zero())
-                .map(|ttl| (Field::Expiration, Value::Integer(whole_seconds(ttl)))),
+                .map(|ttl| (Field::Expiration, FieldValue::Integer(whole_seconds(ttl)))),
         );
 
         let headers =
             self.headers.clone().map(|headers| if headers.is_object() { json!([headers]) } else { headers });
-        let mut envelope =
-            json!({"url": self.url, "method": self.method, "headers": headers, "body": self.body});
+        let mut envelope = json!({"url": self.url, "destination": self.destination, "method": self.method, "headers": headers, "body": self.body});
         if let Json::Object(fields) = &mut envelope {
             fields.retain(|_, value| !value.is_null());
         }

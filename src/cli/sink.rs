@@ -13,7 +13,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::Outcome;
+use super::CliResult;
 use crate::clock;
 use crate::core::job::parse_method;
 use crate::core::text::{Escaped, clip};
@@ -26,14 +26,15 @@ const MAX_SHOWN: usize = 4096;
 #[command(after_help = "\
 The path /{method}/{status}/{delay seconds} scripts the answer: /post/503/2 answers a POST
 with 503 after two seconds, and any other method with 405. Other paths get 200.")]
-pub struct Sink {
+/// The options of `harepost sink`.
+pub struct SinkArgs {
     /// host:port, or a port on 127.0.0.1
     #[arg(default_value = "127.0.0.1:8000")]
     addr: String,
 }
 
-impl Sink {
-    pub async fn run(self) -> Outcome {
+impl SinkArgs {
+    pub async fn run(self) -> CliResult {
         let address = match self.addr.trim_start_matches(':').parse::<u16>() {
             Ok(port) => format!("127.0.0.1:{port}"),
             Err(_) => self.addr,

@@ -2,13 +2,13 @@
 
 use std::io::{self, Write};
 
-use super::{Outcome, Progress};
+use super::{CliResult, ProgressReporter};
 use crate::config::Config;
 use crate::store::Settings;
 use crate::store::migrate::{self, Moved};
 use crate::store::rabbit::{Deletion, RabbitStore};
 
-pub async fn delete_queues(config: Config, force: bool) -> Outcome {
+pub async fn delete_queues(config: Config, force: bool) -> CliResult {
     let settings = match config.store {
         Settings::Rabbit(settings) => settings,
         Settings::Embedded(store) => {
@@ -19,7 +19,21 @@ pub async fn delete_queues(config: Config, force: bool) -> Outcome {
             .into());
         }
     };
-    match RabbitStore::new(settings).delete_queues(force).await? {
+    let mut deletion = RabbitStore::new(settings).delete_queues(force).await?;
+    match (&mut deletion, config.control.stream_name()) {
+        (Deletion::Done(names), Some(stream)) if force => {
+            config.control.delete_stream().await?;
+            names.push(stream);
+        }
+        (Deletion::Done(_), Some(stream)) => {
+            let _ = writeln!(
+                io::stderr(),
+                "The stream {stream} is kept, with all that was set. --force deletes it too."
+            );
+        }
+        _ => {}
+    }
+    match deletion {
         Deletion::Done(names) if names.is_empty() => {
             Ok(writeln!(io::stdout(), "There were no queues to delete.")?)
         }
@@ -31,18 +45,27 @@ pub async fn delete_queues(config: Config, force: bool) -> Outcome {
     }
 }
 
-pub async fn migrate(from: Config, to: Config) -> Outcome {
+pub async fn migrate(from: Config, to: Config) -> CliResult {
+    let (from_control, to_control) = (from.control, to.control);
     let (Settings::Embedded(from), Settings::Rabbit(to)) = (from.store, to.store) else {
         return Err("FROM_CONFIG must have no RabbitmqURL, and TO_CONFIG must have one.".into());
     };
-    let mut progress = Progress::start();
+    // First, since the jobs must not arrive without it.
+    if let count @ 1.. = from_control.copy_to(&to_control).await? {
+        writeln!(io::stdout(), "Copied {count} named destinations, pauses and cancellations.")?;
+    }
+    let mut progress = ProgressReporter::start();
     let report = |moved: &Moved| {
         progress.report(format_args!("{} of {} moved", moved.jobs + moved.dead_letters, moved.total))
     };
-    let Moved { jobs, dead_letters, damaged, .. } = migrate::run(&from, to, report).await?;
+    let Moved { jobs, dead_letters, damaged, too_large, .. } = migrate::run(&from, to, report).await?;
     writeln!(io::stdout(), "Moved {jobs} jobs and {dead_letters} dead letters.")?;
-    if damaged > 0 {
-        return Err(format!("{damaged} damaged ones are still in {}.", from.path.display()).into());
+    let left = [(damaged, "damaged ones"), (too_large, "that are too large for the broker")];
+    let left: Vec<_> =
+        left.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{count} {what}")).collect();
+    if left.is_empty() {
+        Ok(())
+    } else {
+        Err(format!("{} are still in {}.", left.join(" and "), from.path.display()).into())
     }
-    Ok(())
 }

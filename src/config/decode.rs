@@ -1,6 +1,7 @@
 //! Reads a text file however an editor saved it.
 
-/// What cannot be decoded becomes U+FFFD: harmless in a comment, and refused in a value.
+/// Decodes UTF-8 or UTF-16. What cannot be decoded becomes U+FFFD: harmless in a comment, and refused in
+/// a value.
 pub fn text(bytes: &[u8]) -> String {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())

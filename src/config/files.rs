@@ -5,13 +5,13 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use super::ini::Document;
-use super::{Mistake, Place, decode};
+use super::{ConfigError, Location, decode};
 
 const MAX_FILE: u64 = 4 << 20;
 
-pub fn read(path: &Path, document: &mut Document) -> Result<(), Mistake> {
+pub fn read(path: &Path, document: &mut Document) -> Result<(), ConfigError> {
     let unreadable = |path: &Path, error: io::Error| {
-        Place { source: path.display().to_string(), line: None }.mistake(format!("cannot be read: {error}"))
+        Location { source: path.display().to_string(), line: None }.error(format!("cannot be read: {error}"))
     };
     let files =
         if path.is_dir() { list(path).map_err(|error| unreadable(path, error))? } else { vec![path.into()] };

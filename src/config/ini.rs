@@ -1,10 +1,10 @@
-//! The git-config syntax that rabbitmq-worker reads. No mistake quotes a value.
+//! The git-config syntax that rabbitmq-worker reads. No error quotes a value.
 
-use super::{Mistake, Place};
+use super::{ConfigError, Location};
 
 /// Keys whose values are full of `#`, `;` and `\`: wildcards, patterns, passwords. rabbitmq-worker
 /// has none of them. In these a comment must follow a space or a quote, and an unknown escape stays as it is.
-const FREE_TEXT: [&str; 12] = [
+const FREE_TEXT: [&str; 14] = [
     "Address",
     "ClientId",
     "Filter",
@@ -13,70 +13,81 @@ const FREE_TEXT: [&str; 12] = [
     "Match",
     "MatchRegex",
     "OAuthClientSecret",
+    "OAuthParam",
+    "Publish",
     "PublishToken",
     "Token",
     "Topic",
     "User",
 ];
 /// Those of them in which even a `#` at the very start is a wildcard.
-const WILDCARDS: [&str; 3] = ["Key", "Match", "Topic"];
+const WILDCARDS: [&str; 4] = ["Key", "Match", "Publish", "Topic"];
+/// Keys whose values are expressions, which have quotes and escapes of their own.
+const EXPRESSIONS: [&str; 4] = ["Body", "Id", "OrderingKey", "When"];
 
+/// The config's files as parsed, before any key has a meaning.
 #[derive(Default)]
 pub struct Document {
     pub blocks: Vec<Block>,
-    pub mistakes: Vec<Mistake>,
+    pub errors: Vec<ConfigError>,
 }
 
 /// One `[Section]` or `[Section "name"]` heading and what follows it.
 pub struct Block {
     pub section: String,
     pub name: Option<String>,
-    pub place: Place,
-    pub entries: Vec<Entry>,
+    pub location: Location,
+    pub entries: Vec<KeyValue>,
 }
 
+/// One `Key = value` line, or one variable.
 #[derive(Clone)]
-pub struct Entry {
+pub struct KeyValue {
     pub key: String,
     pub value: String,
-    pub place: Place,
+    pub location: Location,
 }
 
-enum Context {
+enum ParseState {
     Start,
     Block,
-    /// Its entries would only repeat the heading's mistake.
+    /// After a bad heading, whose entries would only repeat its error.
     BadHeading,
 }
 
 impl Document {
     pub fn add(&mut self, source: &str, text: &str) {
-        let mut context = Context::Start;
+        let mut context = ParseState::Start;
         let mut lines = text.lines().enumerate();
         while let Some((index, line)) = lines.next() {
-            let place = Place { source: source.to_owned(), line: Some(index + 1) };
+            let location = Location { source: source.to_owned(), line: Some(index + 1) };
             let line = line.trim_start();
             if is_blank(line) {
                 continue;
             }
             let added = if let Some(rest) = line.strip_prefix('[') {
-                context = Context::BadHeading;
+                context = ParseState::BadHeading;
                 heading(rest).map(|(section, name)| {
-                    context = Context::Block;
-                    self.blocks.push(Block { section, name, place: place.clone(), entries: Vec::new() });
+                    context = ParseState::Block;
+                    self.blocks.push(Block {
+                        section,
+                        name,
+                        location: location.clone(),
+                        entries: Vec::new(),
+                    });
                 })
             } else {
                 let entry = entry(line, &mut lines.by_ref().map(|(_, line)| line));
                 entry.and_then(|(key, value)| match (&context, self.blocks.last_mut()) {
-                    (Context::Block, Some(block)) => {
-                        block.entries.push(Entry { key, value, place: place.clone() });
+                    (ParseState::Block, Some(block)) => {
+                        block.entries.push(KeyValue { key, value, location: location.clone() });
                         Ok(())
                     }
-                    (Context::BadHeading, _) => Ok(()),
+                    (ParseState::BadHeading, _) => Ok(()),
                     _ => Err(format!("{key} comes before any [Section] heading")),
                 })
             };
-            self.mistakes.extend(added.err().map(|text| place.mistake(text)));
+            self.errors.extend(added.err().map(|text| location.error(text)));
         }
     }
 }
@@ -124,6 +135,10 @@ fn value<'a>(
     more: &mut impl Iterator<Item = &'a str>,
 ) -> Result<String, &'static str> {
     let is_among = |keys: &[&str]| keys.iter().any(|known| known.eq_ignore_ascii_case(key));
+    if is_among(&EXPRESSIONS) {
+        let is_text = !text.contains(char::REPLACEMENT_CHARACTER);
+        return is_text.then(|| text.trim().to_owned()).ok_or("is not UTF-8; save the file as UTF-8");
+    }
     let (is_free, mut chars) = (is_among(&FREE_TEXT), text.trim_start().chars());
     // `kept` leaves out white space at the end, unless it was quoted.
     let (mut value, mut kept, mut quoted) = (String::new(), 0, false);
@@ -132,6 +147,11 @@ fn value<'a>(
         match c {
             '"' => quoted = !quoted,
             '#' if value.is_empty() && is_among(&WILDCARDS) => value.push(c),
+            '#' | ';' if !quoted && is_in_login(&value, chars.as_str()) => {
+                return Err(
+                    "has a # or ; in a URL's password, where it would begin a comment; write %23 or %3B",
+                );
+            }
             '#' | ';' if !quoted && (!is_free || previous.is_whitespace() || previous == '"') => break,
             '\\' => match chars.next() {
                 Some('n') => value.push('\n'),
@@ -159,8 +179,19 @@ fn value<'a>(
     Ok(value)
 }
 
+/// Whether a character between these texts stands in the `user:password@` of a URL.
+fn is_in_login(before: &str, after: &str) -> bool {
+    let login =
+        before.split_once("://").map(|(_, rest)| rest).filter(|rest| !rest.contains(['@', ' ', '\t']));
+    login.is_some_and(|login| login.split('/').next().is_some_and(|start| start.contains(':')))
+        && after.split([' ', '\t']).next().is_some_and(|rest| rest.contains('@'))
+}
+
 /// Writes a value so that it reads back the same.
-pub fn quote(value: &str) -> String {
+pub fn quote(key: &str, value: &str) -> String {
+    if EXPRESSIONS.contains(&key) {
+        return value.lines().map(str::trim).collect::<Vec<_>>().join(" ").replace("$(", "$$(");
+    }
     let escaped = value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n").replace("$(", "$$(");
     let plain = value.trim() == value && !value.contains(['#', ';', '“', '”']);
     if plain { escaped } else { format!("\"{escaped}\"") }

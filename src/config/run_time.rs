@@ -1,42 +1,73 @@
-//! A source that is given through the API. Its keys are taken as they are: none can name a
-//! file or a variable, so that the API is no way to read either.
+//! A source or a destination that is given through the API. Its keys are taken as they are: none can name
+//! a file or a variable, so that the API is no way to read either.
 
 use serde_json::{Map, Value as Json};
 
-use super::ini::{Block, Document, Entry};
-use super::reader::Reader;
-use super::{Config, Place, Transport, Variables, sources};
+use super::ini::{Block, Document, KeyValue};
+use super::reader::ConfigReader;
+use super::{Config, Location, Transport, Variables, delivery, sources};
+use crate::control::DestinationSpec;
+use crate::core::destination::Destination;
+
+/// Has `read` read one section. Also gives its effective settings, with secrets masked.
+fn read_section<T>(
+    section: &str,
+    name: &str,
+    keys: &Map<String, Json>,
+    read: impl FnOnce(&ConfigReader) -> T,
+) -> Result<(T, String), String> {
+    let location = Location { source: String::new(), line: None };
+    let mut entries = Vec::new();
+    for (key, values) in keys {
+        let key = key.replace('_', "");
+        if key.to_ascii_lowercase().ends_with("file") {
+            return Err(format!("{key} names a file, which only the config file may do"));
+        }
+        for value in values.as_array().map_or(std::slice::from_ref(values), Vec::as_slice) {
+            let value = match value {
+                Json::String(text) => text.clone(),
+                Json::Null => continue,
+                Json::Array(_) | Json::Object(_) => {
+                    return Err(format!("{key} must be text, a number, a boolean or a list of those"));
+                }
+                value => value.to_string(),
+            };
+            // With no line it counts as an override, whose text is never expanded.
+            entries.push(KeyValue { key: key.clone(), value, location: location.clone() });
+        }
+    }
+    let block =
+        Block { section: section.into(), name: Some(name.into()), location: location.clone(), entries };
+    let variables = Variables::new();
+    let reader =
+        ConfigReader::new(Document { blocks: vec![block], errors: Vec::new() }, &variables, location);
+    let read = read(&reader);
+    let texts = |errors: super::ConfigErrors| {
+        errors.0.into_iter().map(|error| error.text).collect::<Vec<_>>().join(". ")
+    };
+    Ok((read, reader.finish().map_err(texts)?))
+}
+
+pub fn destination(
+    name: &str,
+    keys: &Map<String, Json>,
+    default: &Destination,
+) -> Result<DestinationSpec, String> {
+    if let Some((key, _)) = keys.iter().find(|(_, value)| value.to_string().contains("***")) {
+        return Err(format!("{key} has *** in it, as a secret does when it is read. Give the secret itself"));
+    }
+    let read = |reader: &ConfigReader| {
+        reader.each_named("Destination", |name, section| delivery::named(name, section, default))
+    };
+    read_section("Destination", name, keys, read)?.0.pop().ok_or_else(|| "Url is missing".into())
+}
 
 impl Config {
     /// Gives its effective settings, with secrets masked. After an error nothing has changed.
     pub fn add_source(&mut self, name: &str, keys: &Map<String, Json>) -> Result<String, String> {
-        let place = Place { source: String::new(), line: None };
-        let mut entries = Vec::new();
-        for (key, values) in keys {
-            let key = key.replace('_', "");
-            if key.to_ascii_lowercase().ends_with("file") {
-                return Err(format!("{key} names a file, which only the config file may do"));
-            }
-            for value in values.as_array().map_or(std::slice::from_ref(values), Vec::as_slice) {
-                let value = match value {
-                    Json::String(text) => text.clone(),
-                    Json::Null => continue,
-                    Json::Array(_) | Json::Object(_) => {
-                        return Err(format!("{key} must be text, a number, a boolean or a list of those"));
-                    }
-                    value => value.to_string(),
-                };
-                // With no line it counts as an override, whose text is never expanded.
-                entries.push(Entry { key: key.clone(), value, place: place.clone() });
-            }
-        }
-        let block =
-            Block { section: "Source".into(), name: Some(name.into()), place: place.clone(), entries };
-        let (variables, mut policy) = (Variables::new(), self.egress.policy.clone());
-        let reader = Reader::new(Document { blocks: vec![block], mistakes: Vec::new() }, &variables, place);
-        let read = sources::read(&reader, &self.rabbit, &self.envelope, self.hub.as_ref(), &mut policy);
-        let shown = reader.finish().map_err(|mistakes| {
-            mistakes.0.into_iter().map(|mistake| mistake.text).collect::<Vec<_>>().join(". ")
+        let mut policy = self.egress.policy.clone();
+        let (read, shown) = read_section("Source", name, keys, |reader| {
+            sources::read(reader, &self.rabbit, &self.envelope, self.hub.as_ref(), &|_| true, &mut policy)
         })?;
         for source in read {
             let address =
@@ -47,7 +78,7 @@ impl Config {
                 return Err("Listen is another listener's address too".into());
             }
             if let Transport::Broker(subscription, _) = &source.transport {
-                self.herald.brokers.insert(name.into(), subscription.broker());
+                self.notifier.brokers.extend(subscription.reply_broker().map(|broker| (name.into(), broker)));
             }
             self.sources.push(source);
         }

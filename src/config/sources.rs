@@ -1,28 +1,37 @@
-//! `[Source]`, `[Route]` and `[Api]`: each way in, and how its messages are read.
+//! `[Source]` and `[Api]`: each way in, and how its messages are read.
 
 use std::rc::Rc;
+use std::time::Duration;
 
-use super::kinds::{self, Kind};
-use super::reader::{Reader, Section};
-use super::{listeners, subscriptions};
-use crate::api;
-use crate::core::address::{Policy, Rules};
+use super::protocols::{Protocol, Subscription};
+use super::reader::{ConfigReader, Section};
+use super::values::{self, ValueType};
+use super::{listeners, routes, subscriptions};
+use crate::core::address::{AddressPolicy, Rules};
+use crate::core::destination::{MAX_NAME, is_name};
 use crate::core::message::{API_SOURCE, MAIN_NAME};
-use crate::ingress::hub::Hub;
-use crate::ingress::reading::{Fallback, Reading};
-use crate::ingress::route::{Filter, HeaderTemplate, Pattern, Regex, Route, Syntax, UrlTemplate};
-use crate::ingress::{Listener, Subscription, envelope, listener, tap};
+use crate::ingress::access::Access;
+use crate::ingress::routing::hub::Hub;
+use crate::ingress::routing::route::{Route, RouteTarget, Syntax};
+use crate::ingress::routing::{Fallback, Router};
+use crate::ingress::{listener, subscriber};
 use crate::store::rabbit;
+use crate::{api, envelope};
 
 /// A source's rules are stored with each job, if they are no longer than this.
 const MAX_STORED_RULES: usize = 4096;
-const MAX_NAME: usize = 100;
 
 /// All that some kind of source has and another has not.
-const SPECIAL_KEYS: [&str; 18] = [
+const SPECIAL_KEYS: [&str; 24] = [
     "Url",
     "Listen",
     "User",
+    "PasswordFile",
+    "Publish",
+    "WebSocket",
+    "AllowOrigin",
+    "Presence",
+    "Subscription",
     "Anonymous",
     "MaxConnections",
     "CaFile",
@@ -40,49 +49,55 @@ const SPECIAL_KEYS: [&str; 18] = [
     "DeleteAfter",
 ];
 
+/// One way in: how its messages arrive, and how they become jobs.
 #[derive(Clone, PartialEq)]
 pub struct Source {
-    pub reading: Reading,
+    pub router: Router,
     pub transport: Transport,
+    pub access: Access,
 }
 
+/// How a source's messages arrive.
 #[derive(Clone, PartialEq)]
 pub enum Transport {
     Api(api::Settings),
-    Listener(Listener, listener::Settings),
-    Broker(Subscription, tap::Settings),
+    Listener(Protocol, listener::Settings),
+    Broker(Subscription, subscriber::Settings),
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Protocol {
-    Amqp091,
-    Amqp10,
-    Mqtt,
-}
+const PROTOCOL: ValueType<Protocol> = ValueType::as_written(|text| {
+    values::choice(
+        text,
+        &Protocol::ALL.iter().map(|&protocol| (protocol.name(), protocol)).collect::<Vec<_>>(),
+    )
+});
 
-const PROTOCOLS: [(&str, Protocol); 3] =
-    [("amqp091", Protocol::Amqp091), ("amqp10", Protocol::Amqp10), ("mqtt", Protocol::Mqtt)];
-const PROTOCOL: Kind<Protocol> = Kind::as_written(|text| kinds::choice(text, &PROTOCOLS));
+const UNROUTED: ValueType<bool> = ValueType::new(
+    |text| values::either(text, ["drop", "keep"]),
+    |&drops| if drops { "drop" } else { "keep" }.into(),
+);
 
-/// A `[Source]` as written. Its transport is missing after a mistake.
-struct Draft {
-    name: String,
-    syntax: Option<Syntax>,
-    transport: Option<Transport>,
+/// A `[Source]` as written. Its transport is missing after an error.
+pub struct SourceDraft {
+    pub name: String,
+    pub syntax: Option<Syntax>,
+    pub transport: Option<Transport>,
+    access: Access,
     rules: Rules,
     /// Unless it is given, it depends on whether there are routes.
     fallback: Option<Fallback>,
     forward_headers: bool,
-    routes: Vec<Route>,
+    drop_duplicates: Option<Duration>,
+    drops_unrouted: bool,
+    pub routes: Vec<Route>,
 }
 
 impl Transport {
     pub fn protocol(&self) -> &'static str {
         match self {
             Self::Api(_) => "http",
-            Self::Listener(Listener::Mqtt, _) | Self::Broker(Subscription::Mqtt(_), _) => "mqtt",
-            Self::Listener(Listener::Amqp10, _) | Self::Broker(Subscription::Amqp10(_), _) => "amqp10",
-            Self::Broker(Subscription::Amqp091(_), _) => "amqp091",
+            Self::Listener(protocol, _) => protocol.name(),
+            Self::Broker(subscription, _) => subscription.protocol().name(),
         }
     }
 
@@ -94,24 +109,22 @@ impl Transport {
     }
 }
 
-/// Also enters each source's rules, and each route's host, in the policy.
+/// Reads every source with its routes. Also enters each source's rules, and each route's host, in the
+/// policy.
 pub fn read(
-    reader: &Reader,
+    reader: &ConfigReader,
     rabbit: &rabbit::Settings,
     envelope: &envelope::Settings,
     hub: Option<&Rc<Hub>>,
-    policy: &mut Policy,
+    is_destination: &dyn Fn(&str) -> bool,
+    policy: &mut AddressPolicy,
 ) -> Vec<Source> {
-    let api = listeners::api(reader).map(|(settings, rules)| Draft {
-        transport: Some(Transport::Api(settings)),
-        rules,
-        ..Draft::new(API_SOURCE)
-    });
+    let api = reader.optional("Api").map(|mut section| api_source(reader, &mut section));
     let mut taken: Vec<_> =
         api.iter().filter_map(|api| Some(api.transport.as_ref()?.listener()?.address)).collect();
     let mut drafts = reader.each_named("Source", |name, section| {
         let draft = source(name, section, rabbit);
-        if draft.fallback == Some(Fallback::Event) && hub.is_none() && !reader.has_mistakes() {
+        if draft.fallback == Some(Fallback::Event) && hub.is_none() && !reader.has_errors() {
             section.refuse("Hub", "needs Manifest in [Hub]");
         }
         if let Some(listener) = draft.transport.as_ref().and_then(Transport::listener) {
@@ -122,16 +135,32 @@ pub fn read(
         }
         Some(draft)
     });
-    reader.each_named("Route", |name, section| route(name, section, &mut drafts));
+    drafts.splice(..0, api);
+    reader.each_named("Route", |name, section| routes::read(name, section, &mut drafts, is_destination));
 
-    let finish = |Draft { name, transport, rules, fallback, forward_headers, routes, .. }| {
+    let finish = |draft: SourceDraft| {
+        let SourceDraft {
+            name,
+            transport,
+            access,
+            rules,
+            fallback,
+            forward_headers,
+            drop_duplicates,
+            drops_unrouted,
+            routes,
+            ..
+        } = draft;
         let allow = Some(rules.to_string()).filter(|text| text.len() <= MAX_STORED_RULES).unwrap_or_default();
-        policy.written.extend(routes.iter().map(|route| route.url.host.clone()));
+        policy.configured_hosts.extend(routes.iter().filter_map(|route| match &route.target {
+            RouteTarget::Url(url) => Some(url.host.clone()),
+            RouteTarget::Destination(_) => None,
+        }));
         policy.sources.insert(name.clone(), rules);
         let fallback =
             fallback.unwrap_or(if routes.is_empty() { Fallback::Envelope } else { Fallback::Nothing });
         let (hub, is_subscription) = (hub.cloned(), matches!(transport, Some(Transport::Broker(..))));
-        let reading = Reading {
+        let router = Router {
             source: name,
             allow,
             routes,
@@ -139,14 +168,16 @@ pub fn read(
             hub,
             is_subscription,
             forward_headers,
+            drop_duplicates,
+            drops_unrouted,
             envelope: envelope.clone(),
         };
-        Some(Source { reading, transport: transport? })
+        Some(Source { router, transport: transport?, access })
     };
-    api.into_iter().chain(drafts).filter_map(finish).collect()
+    drafts.into_iter().filter_map(finish).collect()
 }
 
-impl Draft {
+impl SourceDraft {
     fn new(name: &str) -> Self {
         let (name, rules) = (name.to_owned(), Rules::public());
         Self {
@@ -156,16 +187,16 @@ impl Draft {
             rules,
             fallback: None,
             forward_headers: false,
+            drop_duplicates: None,
+            drops_unrouted: false,
+            access: Access::default(),
             routes: Vec::new(),
         }
     }
 }
 
-fn check_name(name: &str, section: &Section) {
-    if name.is_empty()
-        || name.len() > MAX_NAME
-        || !name.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c))
-    {
+pub fn check_name(name: &str, section: &Section) {
+    if !is_name(name) {
         section.refuse(
             &format!("\"{name}\""),
             &format!("must be a name of up to {MAX_NAME} letters, digits, - _ and ."),
@@ -173,7 +204,21 @@ fn check_name(name: &str, section: &Section) {
     }
 }
 
-fn source(name: &str, section: &mut Section, rabbit: &rabbit::Settings) -> Draft {
+fn api_source(reader: &ConfigReader, section: &mut Section) -> SourceDraft {
+    let (settings, rules) = listeners::api(reader, section).unzip();
+    SourceDraft {
+        syntax: Some(Syntax::Mqtt),
+        transport: settings.map(Transport::Api),
+        rules: rules.unwrap_or_else(Rules::public),
+        fallback: Some(Fallback::Envelope),
+        drop_duplicates: section.get("DropDuplicates", values::DELAY),
+        forward_headers: section.get("ForwardHeaders", values::FLAG).unwrap_or(false),
+        drops_unrouted: section.get("Unrouted", UNROUTED).unwrap_or(false),
+        ..SourceDraft::new(API_SOURCE)
+    }
+}
+
+fn source(name: &str, section: &mut Section, rabbit: &rabbit::Settings) -> SourceDraft {
     check_name(name, section);
     if [API_SOURCE, MAIN_NAME].contains(&name) {
         section
@@ -181,41 +226,41 @@ fn source(name: &str, section: &mut Section, rabbit: &rabbit::Settings) -> Draft
     }
     let Some(protocol) = section.get("Protocol", PROTOCOL) else {
         if !section.gave("Protocol") {
-            section.refuse("Protocol", "is missing; write amqp091, amqp10 or mqtt");
+            let mut names: Vec<_> = Protocol::ALL.iter().map(|protocol| protocol.name()).collect();
+            let last = names.pop().unwrap_or_default();
+            section.refuse("Protocol", &format!("is missing; write {} or {last}", names.join(", ")));
         }
         section.abandon();
-        return Draft::new(name);
+        return SourceDraft::new(name);
     };
-    let listens = protocol != Protocol::Amqp091 && section.holds("Listen");
-    let transport = if listens {
-        let listener = if protocol == Protocol::Mqtt { Listener::Mqtt } else { Listener::Amqp10 };
-        listeners::with_users(section).map(|settings| Transport::Listener(listener, settings))
+    let listens = protocol.listener().is_some() && section.holds("Listen");
+    let (transport, access) = if listens {
+        let (settings, access) = listeners::of_source(section, protocol);
+        (settings.map(|settings| Transport::Listener(protocol, settings)), access)
     } else {
-        let subscription = match protocol {
-            Protocol::Amqp091 => subscriptions::amqp091(section, name, rabbit),
-            Protocol::Amqp10 => subscriptions::amqp10(section),
-            Protocol::Mqtt => subscriptions::mqtt(section, name, rabbit),
-        };
-        Some(Transport::Broker(subscription, subscriptions::tap(section, rabbit)))
+        let subscription = protocol.subscription(section, name, rabbit);
+        (Some(Transport::Broker(subscription, subscriptions::subscriber(section, rabbit))), Access::default())
     };
     let role = if listens { "has Listen" } else { "connects to a broker" };
-    let problem =
-        format!("does not apply to an {} source that {role}", kinds::word_for(&protocol, &PROTOCOLS));
+    let problem = format!("does not apply to an {} source that {role}", protocol.name());
     section.refuse_unread(&SPECIAL_KEYS, &problem);
     let default =
         transport.as_ref().and_then(Transport::listener).map_or_else(Rules::public, listeners::default_rules);
-    Draft {
-        syntax: Some(if protocol == Protocol::Mqtt { Syntax::Mqtt } else { Syntax::Amqp }),
+    SourceDraft {
+        syntax: Some(protocol.syntax()),
         transport,
+        access,
         rules: listeners::allow(section, default),
         fallback: fallback(section),
-        forward_headers: section.or("ForwardHeaders", kinds::FLAG, false),
-        ..Draft::new(name)
+        forward_headers: section.or("ForwardHeaders", values::FLAG, false),
+        drop_duplicates: section.get("DropDuplicates", values::DELAY),
+        drops_unrouted: section.get("Unrouted", UNROUTED).unwrap_or(false),
+        ..SourceDraft::new(name)
     }
 }
 
 fn fallback(section: &mut Section) -> Option<Fallback> {
-    match (section.get("Hub", kinds::FLAG), section.get("Envelopes", kinds::FLAG)) {
+    match (section.get("Hub", values::FLAG), section.get("Envelopes", values::FLAG)) {
         (Some(true), envelopes) => {
             if envelopes == Some(true) {
                 section.refuse("Envelopes", "cannot be true beside Hub = true");
@@ -226,45 +271,4 @@ fn fallback(section: &mut Section) -> Option<Fallback> {
             envelopes.map(|is_read| if is_read { Fallback::Envelope } else { Fallback::Nothing })
         }
     }
-}
-
-fn route(name: &str, section: &mut Section, drafts: &mut [Draft]) -> Option<()> {
-    const URL: Kind<UrlTemplate> =
-        Kind { secret: true, parse: UrlTemplate::parse, show: UrlTemplate::masked };
-    const HEADER: Kind<HeaderTemplate> =
-        Kind { secret: true, parse: HeaderTemplate::parse, show: HeaderTemplate::masked };
-    check_name(name, section);
-    let source = section.get("Source", kinds::TEXT);
-    let wildcards = section.all("Match", kinds::TEXT);
-    let regexes = section.all("MatchRegex", Kind::as_written(Regex::parse));
-    let (filters, url) = (section.all("Filter", Kind::as_written(Filter::parse)), section.get("Url", URL));
-    let (method, headers) = (section.get("Method", kinds::METHOD), section.all("Header", HEADER));
-    if !section.gave("Url") {
-        section.refuse("Url", "is missing; write it as https://example.com/devices/{2}");
-    }
-    let Some(index) = drafts.iter().position(|draft| Some(&draft.name) == source.as_ref()) else {
-        let known: Vec<_> = drafts.iter().map(|draft| draft.name.as_str()).collect();
-        let known = if known.is_empty() {
-            "there is none".into()
-        } else {
-            format!("there are: {}", known.join(", "))
-        };
-        section.refuse("Source", &format!("must name a [Source]; {known}"));
-        return None;
-    };
-    let syntax = drafts[index].syntax?;
-    let wildcards = wildcards.iter().map(|text| Pattern::wildcards(text, syntax));
-    let wildcards =
-        wildcards.filter_map(|pattern| pattern.inspect_err(|problem| section.refuse("Match", problem)).ok());
-    let patterns = wildcards.chain(regexes.into_iter().map(Pattern::Regex)).collect();
-    drafts[index].routes.push(Route {
-        name: name.to_owned(),
-        syntax,
-        patterns,
-        filters,
-        url: url?,
-        method,
-        headers,
-    });
-    Some(())
 }

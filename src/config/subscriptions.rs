@@ -1,52 +1,52 @@
 //! The keys of a `[Source]` that connects to a broker.
 
-use super::kinds::{self, Kind};
+use super::protocols::Subscription;
 use super::reader::Section;
+use super::values::{self, ValueType};
 use super::{store, trust};
-use crate::amqp;
-use crate::ingress::amqp091::{self, Declare, Exchange};
-use crate::ingress::mqtt::{Version, subscriber};
-use crate::ingress::remote::Remote;
-use crate::ingress::tap::{self, AckMode, DeleteAfter};
-use crate::ingress::{Subscription, amqp10};
+use crate::ingress::amqp091::{self, Declare, ExchangeBinding};
+use crate::ingress::subscriber::{self, AckMode, DeleteAfter};
+use crate::protocol::mqtt::Version;
+use crate::protocol::url::BrokerUrl;
+use crate::protocol::{self, amqp10, mqtt};
 use crate::store::rabbit;
 
 const ACK_MODES: [(&str, AckMode); 3] =
     [("on-confirm", AckMode::OnConfirm), ("on-publish", AckMode::OnPublish), ("no-ack", AckMode::NoAck)];
-const ACK_MODE: Kind<AckMode> =
-    Kind::new(|text| kinds::choice(text, &ACK_MODES), |mode| kinds::word_for(mode, &ACK_MODES));
+const ACK_MODE: ValueType<AckMode> =
+    ValueType::new(|text| values::choice(text, &ACK_MODES), |mode| values::word_for(mode, &ACK_MODES));
 const VERSIONS: [(&str, Version); 3] = [("3.1.1", Version::V3), ("5", Version::V5), ("5.0", Version::V5)];
-const VERSION: Kind<Version> =
-    Kind::new(|text| kinds::choice(text, &VERSIONS), |version| kinds::word_for(version, &VERSIONS));
+const VERSION: ValueType<Version> =
+    ValueType::new(|text| values::choice(text, &VERSIONS), |version| values::word_for(version, &VERSIONS));
 const DECLARES: [(&str, Declare); 3] =
     [("create", Declare::Create), ("check", Declare::Check), ("skip", Declare::Skip)];
-const DECLARE: Kind<Declare> =
-    Kind::new(|text| kinds::choice(text, &DECLARES), |declare| kinds::word_for(declare, &DECLARES));
+const DECLARE: ValueType<Declare> =
+    ValueType::new(|text| values::choice(text, &DECLARES), |declare| values::word_for(declare, &DECLARES));
 
 const ENDS: [(&str, DeleteAfter); 2] =
     [("never", DeleteAfter::Never), ("queue-length", DeleteAfter::QueueLength)];
-const DELETE_AFTER: Kind<DeleteAfter> = Kind::new(
+const DELETE_AFTER: ValueType<DeleteAfter> = ValueType::new(
     |text| {
-        kinds::expect(
-            text.parse().map(DeleteAfter::Count).ok().or(kinds::choice(text, &ENDS).ok()),
+        values::expect(
+            text.parse().map(DeleteAfter::Count).ok().or(values::choice(text, &ENDS).ok()),
             "never, queue-length or a count",
             text,
         )
     },
-    |end| kinds::word_for(end, &ENDS),
+    |end| values::word_for(end, &ENDS),
 );
 
 /// AMQP 0-9-1's names and MQTT's client ids.
-const SHORT: Kind<String> = Kind::displayed(|text| {
-    kinds::expect((text.len() <= 255).then(|| text.into()), "255 bytes at most", text)
+const SHORT: ValueType<String> = ValueType::displayed(|text| {
+    values::expect((text.len() <= 255).then(|| text.into()), "255 bytes at most", text)
 });
-const TOPIC: Kind<String> = Kind::displayed(|text| {
+const TOPIC: ValueType<String> = ValueType::displayed(|text| {
     let is_usable = rumqttc::valid_filter(text) && text.len() <= 1024 && !text.contains(char::is_control);
-    kinds::expect(is_usable.then(|| text.into()), "a topic filter such as hooks/+/alarm or hooks/#", text)
+    values::expect(is_usable.then(|| text.into()), "a topic filter such as hooks/+/alarm or hooks/#", text)
 });
 
-pub fn tap(section: &mut Section, rabbit: &rabbit::Settings) -> tap::Settings {
-    tap::Settings {
+pub fn subscriber(section: &mut Section, rabbit: &rabbit::Settings) -> subscriber::Settings {
+    subscriber::Settings {
         ack_mode: section.or("AckMode", ACK_MODE, AckMode::OnConfirm),
         delete_after: section.or("DeleteAfter", DELETE_AFTER, DeleteAfter::Never),
         retry_delay: rabbit.broker.retry_delay,
@@ -60,8 +60,11 @@ fn require(section: &Section, key: &str, example: &str) {
 }
 
 pub fn mqtt(section: &mut Section, name: &str, rabbit: &rabbit::Settings) -> Subscription {
-    let settings = subscriber::Settings {
-        urls: section.all("Url", Kind::<Remote> { secret: true, ..Kind::displayed(subscriber::parse_url) }),
+    let settings = mqtt::client::Settings {
+        urls: section.all(
+            "Url",
+            ValueType::<BrokerUrl> { secret: true, ..ValueType::displayed(mqtt::client::parse_url) },
+        ),
         trust: trust::both(section),
         topics: section.all("Topic", TOPIC),
         version: section.or("Version", VERSION, Version::V3),
@@ -73,13 +76,22 @@ pub fn mqtt(section: &mut Section, name: &str, rabbit: &rabbit::Settings) -> Sub
     Subscription::Mqtt(settings)
 }
 
-pub fn amqp10(section: &mut Section) -> Subscription {
+pub fn amqp10(section: &mut Section, name: &str, rabbit: &rabbit::Settings) -> Subscription {
     let settings = amqp10::client::Settings {
-        urls: section
-            .all("Url", Kind::<Remote> { secret: true, ..Kind::displayed(amqp10::client::parse_url) }),
+        urls: section.all(
+            "Url",
+            ValueType::<BrokerUrl> { secret: true, ..ValueType::displayed(amqp10::client::parse_url) },
+        ),
         trust: trust::both(section),
-        address: section.get("Address", kinds::TEXT).unwrap_or_default(),
+        address: section.get("Address", values::TEXT).unwrap_or_default(),
+        subscription: section.get("Subscription", SHORT).map(|subscription| {
+            amqp10::client::DurableSubscription {
+                container_id: section.or("ClientId", SHORT, format!("{}-{name}", rabbit.name)),
+                name: subscription,
+            }
+        }),
     };
+    section.refuse_unread(&["ClientId"], "needs Subscription too");
     require(section, "Url", "amqp://broker:5672, or give Listen instead");
     require(section, "Address", "/queues/hooks");
     Subscription::Amqp10(settings)
@@ -88,7 +100,7 @@ pub fn amqp10(section: &mut Section) -> Subscription {
 pub fn amqp091(section: &mut Section, name: &str, rabbit: &rabbit::Settings) -> Subscription {
     let (urls, trust) = (section.all("Url", store::URL), trust::both(section));
     let broker = match section.gave("Url") {
-        true => amqp::Settings { urls, trust, ..rabbit.broker.clone() },
+        true => protocol::amqp091::Settings { urls, trust, ..rabbit.broker.clone() },
         false => rabbit.broker.clone(),
     };
     for key in ["CaFile", "CertFile"].into_iter().filter(|key| section.gave(key) && !section.gave("Url")) {
@@ -100,7 +112,7 @@ pub fn amqp091(section: &mut Section, name: &str, rabbit: &rabbit::Settings) -> 
     let exchange = section.get("Exchange", SHORT).map(|name| {
         let kind = section.or("ExchangeType", SHORT, "topic".into());
         let keys = Some(section.all("Key", SHORT)).filter(|keys| !keys.is_empty());
-        Exchange {
+        ExchangeBinding {
             keys: keys.unwrap_or_else(|| vec![if kind == "topic" { "#" } else { "" }.into()]),
             name,
             kind,

@@ -10,7 +10,7 @@ use crate::core::url::Url;
 
 const CONNECTION: &str = "[Connection]\nRabbitmqURL = amqp://u:hunter2@h/\n";
 
-fn parse(bytes: &[u8], variables: &[(&str, &str)]) -> Result<Config, Mistakes> {
+fn parse(bytes: &[u8], variables: &[(&str, &str)]) -> Result<Config, ConfigErrors> {
     let mut document = Document::default();
     document.add("t.conf", &decode::text(bytes));
     let variables = variables.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
@@ -18,11 +18,11 @@ fn parse(bytes: &[u8], variables: &[(&str, &str)]) -> Result<Config, Mistakes> {
 }
 
 /// The text starts on line 3.
-fn with(text: &str) -> Result<Config, Mistakes> {
+fn with(text: &str) -> Result<Config, ConfigErrors> {
     parse(format!("{CONNECTION}{text}").as_bytes(), &[])
 }
 
-fn mistakes(text: &str) -> Vec<String> {
+fn errors(text: &str) -> Vec<String> {
     with(text).err().expect("no mistake was found").to_string().lines().map(str::to_owned).collect()
 }
 
@@ -38,7 +38,9 @@ fn destination(config: &Config, url: &str) -> Destination {
 #[test]
 fn the_example_config_gives_the_defaults() {
     let example = parse(include_bytes!("../../conf/harepost.conf"), &[]).unwrap();
-    let bare = parse(b"[Connection]\nRabbitmqURL = amqp://guest:guest@localhost:5672/", &[]).unwrap();
+    let chosen = "[Connection]\nRabbitmqURL = amqp://guest:guest@localhost:5672/\n[Api]\nListen = 127.0.0.1:8670\n\
+                  [History]\nUrl = sqlite://history.db\nKeepBody = 1KiB\n[Log]\nFormat = compact";
+    let bare = parse(chosen.as_bytes(), &[]).unwrap();
     assert_eq!(example.shown, bare.shown);
     assert_eq!(bare.scheduler, scheduler::Settings::default());
     assert!(rabbit(&bare).quorum);
@@ -151,7 +153,7 @@ fn a_folder_is_read_in_name_order_and_a_secret_can_be_a_file() {
 
 #[test]
 fn every_mistake_is_reported_with_its_line_and_key() {
-    let found = mistakes(
+    let found = errors(
         "RabbitmqURL = u:hunter2@h\n[Queue]\nPrefechCount = 1\nTimeout = 1\nWaitDelay = soon\nhunter2\n\
          [Qeue]\n[Http\nA = 1\n[Http]\nCaFile = $(NOPE)\n[Destination]\n[Destination \"http://h/\"]\nRate = 0/s\nJitter = \"2",
     );
@@ -182,7 +184,7 @@ proptest! {
     #[test]
     fn any_name_survives_quoting(name in "[^\\p{C}\u{fffd}]{1,30}|[ \"#;$()A\\\\]{1,8}") {
         prop_assume!(!name.trim().is_empty());
-        prop_assert_eq!(rabbit(&with(&format!("[Queue]\nName = {}", ini::quote(&name))).unwrap()).name.clone(), name);
+        prop_assert_eq!(rabbit(&with(&format!("[Queue]\nName = {}", ini::quote("Name", &name))).unwrap()).name.clone(), name);
     }
 
     #[test]
@@ -203,7 +205,7 @@ proptest! {
                 let again = parse(config.shown.as_bytes(), &[]).unwrap();
                 prop_assert_eq!((again.shown, again.envelope), (config.shown, config.envelope));
             }
-            Err(mistakes) => prop_assert!(mistakes.to_string().lines().all(|line| line.starts_with("t.conf"))),
+            Err(errors) => prop_assert!(errors.to_string().lines().all(|line| line.starts_with("t.conf"))),
         }
     }
 }

@@ -1,10 +1,12 @@
 //! Stops attempts on a destination that keeps failing, probes it, and ramps up again.
 
+use super::named::named;
 use super::time::Tick;
 
 const FIRST_PAUSE: Tick = 1000;
-const LONGEST_PAUSE: Tick = 15_000;
+const LONGEST_PAUSE: Tick = 10_000;
 
+/// The circuit breaker of one host, or of one URL.
 #[derive(Debug, PartialEq)]
 pub enum Breaker {
     /// `limit` starts low after a recovery and grows by one for each success, so it
@@ -23,11 +25,33 @@ pub enum Breaker {
     },
 }
 
+named! {
+    /// A breaker's state as the operator sees it.
+    BreakerState {
+        Closed = "closed",
+        Open = "open",
+        Probing = "probing",
+    }
+}
+
 impl Breaker {
     pub const HEALTHY: Self = Self::Closed { failures: 0, limit: usize::MAX };
 
     pub fn is_closed(&self) -> bool {
         matches!(self, Self::Closed { .. })
+    }
+
+    /// Whether the last attempt to end was a failure.
+    pub fn has_failed(&self) -> bool {
+        !matches!(self, Self::Closed { failures: 0, .. })
+    }
+
+    pub fn state(&self) -> BreakerState {
+        match self {
+            Self::Closed { .. } => BreakerState::Closed,
+            Self::Open { .. } => BreakerState::Open,
+            Self::Probing { .. } => BreakerState::Probing,
+        }
     }
 
     pub fn admits(&self, in_flight: usize, now: Tick) -> bool {
@@ -38,7 +62,7 @@ impl Breaker {
         }
     }
 
-    pub fn opens_at(&self) -> Tick {
+    pub fn next_probe_at(&self) -> Tick {
         match *self {
             Self::Open { until, .. } => until,
             _ => 0,
@@ -52,17 +76,32 @@ impl Breaker {
         true
     }
 
-    /// For an attempt that said nothing about the destination.
-    pub fn call_off(&mut self, probe: bool, now: Tick) {
+    /// Ends an attempt that said nothing about the destination.
+    pub fn cancel(&mut self, probe: bool, now: Tick) {
         if let (Self::Probing { pause }, true) = (&*self, probe) {
             *self = Self::Open { until: now, pause: *pause };
         }
     }
 
-    pub fn succeed(&mut self) {
+    /// Ends the pause before the next probe.
+    pub fn probe_now(&mut self) {
+        if let Self::Open { until, .. } = self {
+            *until = 0;
+        }
+    }
+
+    /// Lets one attempt go at a time, until there is a success.
+    pub fn ramp_up(&mut self) {
+        if let Self::Closed { limit, .. } = self {
+            *limit = 1;
+        }
+    }
+
+    /// Attempts that are still `in_flight` may hang, so they do not count against a new ramp.
+    pub fn succeed(&mut self, in_flight: usize) {
         let limit = match *self {
             Self::Closed { limit, .. } => limit.saturating_add(1),
-            _ => 2,
+            _ => in_flight + 2,
         };
         *self = Self::Closed { failures: 0, limit };
     }

@@ -1,15 +1,20 @@
 //! The settings of each destination, and which of them an origin gets.
 
+use std::any::Any;
 use std::cmp::Reverse;
 use std::fmt;
 use std::rc::Rc;
 use std::time::Duration;
 
+use super::address::Rules;
+use super::batch::Batch;
+use super::order::Order;
 pub use super::rate::Rate;
 use super::retry::Retry;
 use super::text::glob_matches;
-use super::url::{BadUrl, Origin, parse_host, split_port};
+use super::url::{BadUrl, Origin, Url, parse_host, split_port};
 
+/// The limits and retry policy for the requests to one origin.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Destination {
     pub concurrency: usize,
@@ -19,9 +24,13 @@ pub struct Destination {
     pub retry: Retry,
     pub timeout: Duration,
     pub follow_redirects: bool,
+    /// Whether HTTP/2 is offered.
+    pub http2: bool,
     /// Which of the egress pool's credentials it has. The core never sees them.
     pub credentials: Option<usize>,
     pub paused: bool,
+    pub order: Option<Order>,
+    pub batch: Option<Batch>,
 }
 
 impl Default for Destination {
@@ -33,10 +42,40 @@ impl Default for Destination {
             retry: Retry::default(),
             timeout: Duration::from_secs(30),
             follow_redirects: true,
+            http2: true,
             credentials: None,
             paused: false,
+            order: None,
+            batch: None,
         }
     }
+}
+
+/// A destination that jobs name in place of a URL. It has limits of its own, inside those of its host.
+#[derive(Clone)]
+pub struct NamedDestination {
+    pub name: Rc<str>,
+    pub url: Url,
+    pub settings: Rc<Destination>,
+    /// How long it may do nothing but fail before it is paused.
+    pub disable_after: Option<Duration>,
+    /// If it was set through the API: the `Allow` of `[Api]` at that time.
+    pub api_rules: Option<Rules>,
+    /// Its secrets, in a form that only the egress knows.
+    pub credentials: Option<Rc<dyn Any>>,
+}
+
+impl fmt::Debug for NamedDestination {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.name)
+    }
+}
+
+/// The longest name of a destination, a source or a route.
+pub const MAX_NAME: usize = 100;
+
+pub fn is_name(text: &str) -> bool {
+    (1..=MAX_NAME).contains(&text.len()) && text.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c))
 }
 
 /// A host or a glob of hosts, with or without a port.
@@ -61,6 +100,11 @@ impl HostPattern {
     pub fn matches(&self, origin: &Origin) -> bool {
         self.port.is_none_or(|port| port == origin.port)
             && glob_matches(&self.host, origin.host.to_string().trim_end_matches('.'))
+    }
+
+    /// The host or glob, and the port if it has one.
+    pub fn parts(&self) -> (&str, Option<u16>) {
+        (&self.host, self.port)
     }
 
     /// Whether it names just one host and port.
@@ -88,11 +132,13 @@ impl fmt::Display for HostPattern {
     }
 }
 
+/// The settings of every destination, found by origin.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Destinations {
     /// The most specific first.
-    named: Vec<(HostPattern, Rc<Destination>)>,
+    by_host: Vec<(HostPattern, Rc<Destination>)>,
     default: Rc<Destination>,
+    has_order: bool,
     /// By the operator, whatever their other settings.
     pub paused: Vec<HostPattern>,
 }
@@ -101,11 +147,31 @@ impl Destinations {
     pub fn new(default: Destination, named: Vec<(HostPattern, Destination)>) -> Self {
         let mut named: Vec<_> = named.into_iter().map(|(pattern, d)| (pattern, Rc::new(d))).collect();
         named.sort_by_key(|(pattern, _)| Reverse(pattern.specificity()));
-        Self { named, default: Rc::new(default), paused: Vec::new() }
+        let has_order = named.iter().any(|(_, destination)| destination.order.is_some());
+        Self { by_host: named, default: Rc::new(default), has_order, paused: Vec::new() }
+    }
+
+    /// Whether any host has `Order`.
+    pub fn has_order(&self) -> bool {
+        self.has_order
+    }
+
+    /// Each pattern, and whether it has `Order`.
+    pub fn orders(&self) -> impl Iterator<Item = (&HostPattern, bool)> {
+        self.by_host.iter().map(|(pattern, destination)| (pattern, destination.order.is_some()))
+    }
+
+    /// The settings of a destination that no section names.
+    pub fn default_one(&self) -> &Destination {
+        &self.default
+    }
+
+    pub fn names_every_host(&self) -> bool {
+        self.by_host.iter().any(|(pattern, _)| pattern.parts() == ("*", None))
     }
 
     pub fn of(&self, origin: &Origin) -> Rc<Destination> {
-        let found = self.named.iter().find(|(pattern, _)| pattern.matches(origin));
+        let found = self.by_host.iter().find(|(pattern, _)| pattern.matches(origin));
         let found = found.map_or(&self.default, |(_, destination)| destination);
         if self.paused.iter().any(|pattern| pattern.matches(origin)) {
             return Rc::new(Destination { paused: true, ..Destination::clone(found) });
@@ -117,7 +183,6 @@ impl Destinations {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::core::url::Url;
 
     #[test]
     fn the_most_specific_pattern_wins() {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+/// A retry policy: which failures are tried again, how often, and after what delays.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Retry {
     pub initial: Duration,

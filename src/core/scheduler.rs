@@ -8,25 +8,41 @@
 //! ```
 
 use std::collections::VecDeque;
+use std::num::NonZeroU64;
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::answer::{Answer, Verdict};
-use super::destination::{Destination, Destinations};
+use foldhash::HashMap;
+
+use super::attempt::{AttemptResult, Verdict};
+use super::batch::{Batch, SPLIT_STATUSES};
+use super::destination::{Destination, Destinations, HostPattern, NamedDestination};
+use super::event::{Event, Observer};
+use super::hold::{Recall, RecallResult};
 use super::job::{Job, Reason};
-use super::lane::{Report, Return};
-use super::message::Kind;
-use super::store::{DeadLetter, Fate, Receipt, Wait, WaitCause};
+use super::lane::{AttemptReport, AttemptTicket, Deferral, UrlKey};
+pub use super::lane::{LaneState, NamedState, UrlCondition, UrlState};
+use super::message::JobKind;
+use super::order::{KeyChange, Placement};
+use super::retry::Retry;
+use super::store::{DeadLetterCause, Disposition, Receipt, Wait, WaitCause};
+use super::store::{LeasedJob, LeasedJobs};
 use super::time::{MAX_DELAY, Now, Tick, Time, ticks};
+use super::url::{Origin, Url};
 use super::wheel::Wheel;
 
+#[cfg(test)]
+mod batch_tests;
+#[cfg(test)]
+mod isolation_tests;
 mod lanes;
+#[cfg(test)]
+mod named_tests;
 #[cfg(test)]
 mod rig;
 #[cfg(test)]
 mod tests;
 
-pub use lanes::LaneState;
 use lanes::Lanes;
 
 /// A rest this short is always spent in the wheel, so no store has to time one.
@@ -35,37 +51,56 @@ pub const SHORTEST_STORED_WAIT: Duration = Duration::from_millis(250);
 const LONGEST_WHEEL_WAIT: Duration = Duration::from_secs(1);
 /// "Later" costs no attempt, so nothing else would slow a receiver that always says "now".
 const SHORTEST_POSTPONEMENT: Duration = Duration::from_secs(1);
+/// Every waiting job is seen this often, so that a cancellation need not be kept for much longer.
+pub const LONGEST_STORED_WAIT: Duration = Duration::from_secs(30 * 86_400);
 
+/// Knows which ids have been cancelled.
+pub trait Cancellations {
+    /// The last cancellation of an id. It ends the jobs whose `generation` is earlier.
+    fn generation(&self, id: &str) -> Option<Time>;
+
+    fn ends(&self, job: &Job) -> bool {
+        self.generation(job.id.as_str()) > job.progress.generation
+    }
+}
+
+/// The limits that all destinations share, and each destination's own.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     /// The most jobs that the store hands out unsettled.
     pub window: usize,
+    /// The most bytes that those jobs have together.
+    pub window_bytes: usize,
     /// The most attempts under way at once.
     pub concurrency: usize,
     pub default_ttl: Duration,
-    /// Whether a slow destination's jobs go back to the store to make room for others.
+    /// Whether a host's URLs take turns, and a slow destination's jobs go back to the store to make room.
     pub set_aside: bool,
     /// Whether a job that returns after its default deadline still gets that attempt.
-    pub last_chance: bool,
+    pub attempt_after_ttl: bool,
     pub destinations: Destinations,
+    /// How many copies share each rate.
+    pub copies: u32,
 }
 
 impl Default for Settings {
     fn default() -> Self {
         Self {
             window: 1000,
+            window_bytes: 64 << 20,
             concurrency: 512,
             default_ttl: Duration::from_secs(86_400),
             set_aside: true,
-            last_chance: false,
+            attempt_after_ttl: false,
             destinations: Destinations::default(),
+            copies: 1,
         }
     }
 }
 
 impl Settings {
     fn is_expired(&self, job: &Job, now: Time) -> bool {
-        if self.last_chance {
+        if self.attempt_after_ttl {
             job.expiration().is_some_and(|deadline| deadline < now)
         } else {
             job.deadline(self.default_ttl) < now
@@ -73,47 +108,75 @@ impl Settings {
     }
 }
 
-/// A job that the store has handed out.
-pub struct Held {
-    pub job: Job,
-    pub receipt: Box<dyn Receipt>,
-}
-
+/// What the scheduler asks its caller to do next.
 pub enum Action {
     /// Send it, then pass it to [`Scheduler::finish`].
     Attempt(Attempt),
-    Settle(Box<Held>, Fate),
+    Settle(Box<LeasedJob>, Disposition),
+    /// Have the store do it, then pass it to [`Scheduler::end_recall`].
+    Recall(PendingRecall),
 }
 
+/// A recall that the scheduler has asked for.
+pub struct PendingRecall {
+    pub recall: Recall,
+    /// The lane that asks, and its URL unless the jobs are the whole host's.
+    owner: Option<(Rc<Origin>, Option<UrlKey>)>,
+}
+
+/// One request, for one job or a batch. It holds a request slot until it is passed to [`Scheduler::finish`].
 pub struct Attempt {
-    pub held: Box<Held>,
+    pub leased: Box<LeasedJob>,
+    /// The rest of its batch.
+    others: LeasedJobs,
+    pub batch: Option<Batch>,
     pub destination: Rc<Destination>,
     began: Tick,
-    probe: bool,
+    ticket: AttemptTicket,
 }
 
 impl Attempt {
-    pub fn verdict(&self, answer: &Answer) -> Verdict {
-        match self.held.job.kind() {
-            Kind::Hub => answer.hub_verdict(),
-            _ => answer.verdict(&self.destination.retry.also_retry),
+    pub fn verdict(&self, result: &AttemptResult) -> Verdict {
+        let status = result.response().map_or(0, |response| response.status.as_u16());
+        match self.leased.job.kind() {
+            _ if !self.others.is_empty() && SPLIT_STATUSES.contains(&status) => Verdict::Split,
+            JobKind::Hub => result.hub_verdict(),
+            _ => result.verdict(&self.destination.retry.also_retry),
         }
+    }
+
+    pub fn jobs(&mut self) -> impl Iterator<Item = &mut Job> {
+        [&mut self.leased].into_iter().chain(&mut self.others).map(|leased| &mut leased.job)
+    }
+
+    /// What is to be sent in place of its job, if it is a batch.
+    pub fn joined(&self) -> Option<Box<Job>> {
+        Some(Box::new(self.batch?.join(&self.leased.job, self.others.iter().map(|other| &other.job))))
+    }
+
+    fn size(&self) -> usize {
+        self.others.iter().chain([&self.leased]).map(|leased| leased.receipt.size()).sum()
     }
 }
 
+/// Holds the jobs that the store has handed out, and decides when each is attempted.
 pub struct Scheduler {
     settings: Settings,
-    wheel: Wheel<Box<Held>>,
+    named: HashMap<Rc<str>, Rc<NamedDestination>>,
+    cancellations: Rc<dyn Cancellations>,
+    wheel: Wheel<Box<LeasedJob>>,
     in_wheel: usize,
     lanes: Lanes,
-    settled: VecDeque<(Box<Held>, Fate)>,
+    settled: VecDeque<(Box<LeasedJob>, Disposition)>,
     random: fastrand::Rng,
 }
 
 impl Scheduler {
-    pub fn new(settings: Settings, seed: u64) -> Self {
+    pub fn new(settings: Settings, cancellations: Rc<dyn Cancellations>, seed: u64) -> Self {
         Self {
             settings,
+            named: HashMap::default(),
+            cancellations,
             wheel: Wheel::new(),
             in_wheel: 0,
             lanes: Lanes::new(),
@@ -122,101 +185,240 @@ impl Scheduler {
         }
     }
 
-    pub fn reconfigure(&mut self, settings: Settings) {
-        self.lanes.reconfigure(&settings.destinations);
+    pub fn reconfigure(&mut self, settings: Settings, now: Now) {
         self.settings = settings;
+        self.lanes.reconfigure(&self.settings, now.tick);
     }
 
-    pub fn accept(&mut self, mut held: Box<Held>, now: Now) {
-        let job = &mut held.job;
-        let Some(due) = job.due(now.time).filter(|&due| due > now.time) else {
-            job.progress.since.get_or_insert(now.time);
-            if self.settings.is_expired(job, now.time) {
-                return self.expire(held);
-            }
-            return self.lanes.push(held, &self.settings.destinations, now.tick);
+    /// Pauses these hosts, and no others.
+    pub fn pause(&mut self, hosts: Vec<HostPattern>, now: Now) {
+        self.settings.destinations.paused = hosts;
+        self.lanes.reconfigure(&self.settings, now.tick);
+    }
+
+    pub fn share_rates(&mut self, copies: u32, now: Now) {
+        self.settings.copies = copies;
+        self.lanes.reconfigure(&self.settings, now.tick);
+    }
+
+    /// Adds, changes or removes a named destination. Only attempts under way still use the old one.
+    pub fn set_named(&mut self, name: Rc<str>, new: Option<Rc<NamedDestination>>, now: Now) {
+        let old = match &new {
+            Some(new) => self.named.insert(name, Rc::clone(new)),
+            None => self.named.remove(&name),
         };
+        let jobs = old.map(|old| self.lanes.change_named(&old, new.as_ref(), now.tick));
+        jobs.into_iter().flatten().for_each(|leased| self.accept(leased, now));
+    }
+
+    /// Gives a job the URL that its destination's name stands for now.
+    pub fn look_up(&self, job: &mut Job) {
+        let Some(name) = &job.destination else { return };
+        job.named = self.named.get(&**name).cloned();
+        job.request.url = job.named.as_ref().map_or_else(Url::unknown, |named| named.url.clone());
+    }
+
+    /// Ends the pauses of these hosts' breakers, and any `Retry-After`.
+    pub fn retry(&mut self, hosts: &HostPattern, now: Now) {
+        self.lanes.retry(hosts, now);
+    }
+
+    /// Whether the same hosts have `Order` under other settings.
+    pub fn has_same_orders(&self, other: &Settings) -> bool {
+        let (own, other) = (&self.settings.destinations, &other.destinations);
+        !(own.has_order() || other.has_order()) || own.orders().eq(other.orders())
+    }
+
+    /// The key that a job belongs in, once its name is looked up.
+    pub fn placement(&self, job: &Job) -> Option<Placement> {
+        Placement::of(job, &self.settings.destinations)
+    }
+
+    /// Ends the queued jobs that are cancelled or superseded. One that the store is given back unchanged
+    /// might pass for new.
+    pub fn end_withdrawn(&mut self, now: Now) {
+        self.lanes.end_all(&|leased| is_withdrawn(&*self.cancellations, leased), now.tick);
+    }
+
+    pub fn end_recall(&mut self, recall: PendingRecall, result: RecallResult, now: Now) {
+        self.lanes.end_recall(recall, result, now.tick);
+    }
+
+    pub fn accept(&mut self, mut leased: Box<LeasedJob>, now: Now) {
+        let job = &mut leased.job;
+        self.look_up(job);
+        if let Some(held) = job.progress.held.take().filter(|_| job.request.url.is_known()) {
+            self.lanes.note_return(job, held, &self.settings, now.tick);
+        }
+        if is_withdrawn(&*self.cancellations, &leased) {
+            return self.expire(leased);
+        }
+        let (job, membership) = (&mut leased.job, leased.receipt.membership());
+        let placement = Placement::of(job, &self.settings.destinations);
+        let is_misplaced = job.request.url.is_known()
+            && placement.as_ref().map(|placement| &placement.key)
+                != membership.map(|held| &held.placement.key);
+        let Some(due) = job.due(now.time).filter(|&due| due > now.time) else {
+            let is_new = job.progress.since.is_none();
+            job.progress.since.get_or_insert(membership.map_or(now.time, |held| held.joined.min(now.time)));
+            if self.settings.is_expired(job, now.time) {
+                return self.expire(leased);
+            }
+            if let Some(name) = job.destination.as_ref().filter(|_| job.named.is_none()) {
+                job.progress.last_error = Some(format!("There is no destination \"{name}\""));
+                return self.bury(leased, Reason::Unrouted);
+            }
+            if is_misplaced {
+                return self.change_key(leased, placement);
+            }
+            return self.lanes.push(leased, is_new, &self.settings, now.tick);
+        };
+        if is_misplaced && membership.is_some() {
+            return self.change_key(leased, None);
+        }
         if self.settings.is_expired(job, due) {
-            return self.expire(held);
+            return self.expire(leased);
         }
         let rest = due.since(now.time);
         let has_room = self.in_wheel < self.settings.window / 8;
         if rest < SHORTEST_STORED_WAIT || (has_room && rest <= LONGEST_WHEEL_WAIT) {
             self.in_wheel += 1;
-            self.wheel.insert(now.tick + ticks(rest), held);
+            self.wheel.insert(now.tick + ticks(rest), leased);
         } else {
-            self.wait(held, due, WaitCause::NotDue);
+            self.wait(leased, due, WaitCause::NotDue);
         }
     }
 
-    pub fn finish(&mut self, attempt: Attempt, answer: &Answer, now: Now) {
-        let verdict = attempt.verdict(answer);
-        let Attempt { mut held, destination, began, probe } = attempt;
-        let responded = matches!(answer, Answer::Response(_));
+    /// Takes the result of an attempt. An event that it causes, such as a breaker opening, goes to `observer`.
+    pub fn finish(&mut self, attempt: Attempt, result: &AttemptResult, now: Now, observer: &dyn Observer) {
+        let (verdict, size) = (attempt.verdict(result), attempt.size());
+        let Attempt { leased, mut others, batch, destination, began, ticket } = attempt;
+        let responded = matches!(result, AttemptResult::Response(_));
         // A 4XX that is retried only because this is a hub job still shows that the destination is up.
         let health =
-            if verdict == Verdict::Failed { answer.verdict(&destination.retry.also_retry) } else { verdict };
-        let report = Report { took: now.tick - began, probe, responded, verdict: health };
-        self.lanes.end(&held.job.request.url.origin, &report, now.tick);
-        if verdict == Verdict::Delivered {
-            return self.settled.push_back((held, Fate::Delivered));
+            if verdict == Verdict::Failed { result.verdict(&destination.retry.also_retry) } else { verdict };
+        let report = AttemptReport {
+            took: now.tick - began,
+            size,
+            ticket,
+            url: &leased.job.request.url,
+            responded,
+            verdict: health,
+            // A hub subscriber's "later" is about one event.
+            retry_after: result
+                .retry_after()
+                .filter(|_| destination.retry.heed_retry_after && verdict == Verdict::Failed),
+        };
+        self.lanes.end(&report, now, observer);
+        if batch.is_some() {
+            observer
+                .observe(Event::BatchEnded { jobs: 1 + others.len(), is_split: verdict == Verdict::Split });
         }
+        if verdict == Verdict::Split {
+            others.insert(0, leased);
+            return self.split(others, ticket, &destination, now);
+        }
+        // The same for a whole batch, so that its jobs come back together.
+        let chance = self.random.f64();
+        for leased in [leased].into_iter().chain(others) {
+            self.conclude(leased, (verdict, result), &destination.retry, chance, now);
+        }
+    }
 
-        let (job, retry) = (&mut held.job, &destination.retry);
-        job.progress.last_error = Some(answer.to_string());
+    /// Has each half of a batch sent by itself, at no cost in attempts.
+    fn split(&mut self, mut jobs: LeasedJobs, ticket: AttemptTicket, sent_under: &Rc<Destination>, now: Now) {
+        let half = jobs.len().div_ceil(2);
+        for part in jobs.chunks_mut(half) {
+            let number = NonZeroU64::new(self.random.u64(1..));
+            part.iter_mut().for_each(|leased| leased.job.batch_part = number);
+        }
+        let is_unchanged = jobs.first().is_some_and(|first| match &first.job.named {
+            Some(named) => self.named.get(&named.name).is_some_and(|now| Rc::ptr_eq(now, named)),
+            None => self.settings.destinations.of(&first.job.request.url.origin).batch == sent_under.batch,
+        });
+        // One that the store has taken back will come again.
+        jobs.retain(|leased| leased.receipt.is_live());
+        match is_unchanged {
+            true => self.lanes.put_back(jobs, ticket, &self.settings, now.tick),
+            false => jobs.into_iter().for_each(|leased| self.accept(leased, now)),
+        }
+    }
+
+    /// Decides what becomes of one job after its attempt. `chance` is from 0 to 1, for the jitter.
+    fn conclude(
+        &mut self,
+        mut leased: Box<LeasedJob>,
+        (verdict, result): (Verdict, &AttemptResult),
+        retry: &Retry,
+        chance: f64,
+        now: Now,
+    ) {
+        if verdict == Verdict::Delivered {
+            return self.settle(leased, Disposition::Delivered);
+        }
+        let job = &mut leased.job;
+        job.progress.last_error = Some(result.to_string());
         if verdict == Verdict::Later {
-            let usual = || retry.delay(job.progress.attempts, self.random.f64());
-            let delay =
-                answer.retry_after(now.time).map_or_else(usual, |asked| asked.max(SHORTEST_POSTPONEMENT));
-            return self.try_again(held, delay, WaitCause::Later, now.time);
+            let usual = || retry.delay(job.progress.attempts, chance);
+            let delay = result.retry_after().map_or_else(usual, |asked| asked.max(SHORTEST_POSTPONEMENT));
+            return self.try_again(leased, delay, WaitCause::Later, now);
         }
         job.progress.attempts = job.progress.attempts.saturating_add(1);
         match verdict {
-            Verdict::Rejected => return self.bury(held, Reason::Rejected),
-            Verdict::Blocked => return self.bury(held, Reason::Blocked),
+            Verdict::Rejected => return self.bury(leased, Reason::Rejected),
+            Verdict::Blocked => return self.bury(leased, Reason::Blocked),
             _ => {}
         }
-        if (1..=job.progress.attempts).contains(&job.terms.max_attempts.unwrap_or(retry.max_attempts)) {
-            return self.bury(held, Reason::Exhausted);
+        if (1..=job.progress.attempts).contains(&job.options.max_attempts.unwrap_or(retry.max_attempts)) {
+            return self.bury(leased, Reason::Exhausted);
         }
-        let asked = answer.retry_after(now.time).filter(|_| retry.heed_retry_after);
-        let delay = retry.delay(job.progress.attempts, self.random.f64()).max(asked.unwrap_or_default());
-        self.try_again(held, delay, WaitCause::Retry(delay), now.time);
+        let asked = result.retry_after().filter(|_| retry.heed_retry_after);
+        let delay = retry.delay(job.progress.attempts, chance).max(asked.unwrap_or_default());
+        self.try_again(leased, delay, WaitCause::Retry(delay), now);
     }
 
-    fn try_again(&mut self, mut held: Box<Held>, delay: Duration, cause: WaitCause, now: Time) {
+    fn try_again(&mut self, mut leased: Box<LeasedJob>, delay: Duration, cause: WaitCause, now: Now) {
         // The clock is rounded down, and firing early would break the receiver's Retry-After.
-        let due = Time(now.0 + 1) + delay;
-        if due > held.job.deadline(self.settings.default_ttl) || delay > MAX_DELAY {
-            return self.expire(held);
+        let due = Time(now.time.0 + 1) + delay;
+        if due > leased.job.deadline(self.settings.default_ttl) || delay > MAX_DELAY {
+            return self.expire(leased);
         }
         // Even a short delay goes through the store, so that a crash cannot forget the attempt.
-        held.job.progress.due = Some(due);
-        self.wait(held, due, cause);
+        leased.job.progress.due = Some(due);
+        self.lanes.note_wait(&leased.job, ticks(delay), now.tick);
+        self.wait(leased, due, cause);
     }
 
     pub fn next_action(&mut self, now: Now) -> Option<Action> {
         loop {
-            if let Some((held, fate)) = self.settled.pop_front() {
-                return Some(Action::Settle(held, fate));
+            if let Some((leased, disposition)) = self.settled.pop_front() {
+                return Some(Action::Settle(leased, disposition));
             }
-            if let Some(held) = self.wheel.pop(now.tick) {
+            if let Some(leased) = self.wheel.pop(now.tick) {
                 self.in_wheel -= 1;
                 // Accepted anew, since the wall clock may have stepped meanwhile.
-                self.accept(held, now);
+                self.accept(leased, now);
                 continue;
             }
-            match self.lanes.next(&self.settings, self.in_wheel, now)? {
-                lanes::Step::Attempt(attempt) => return Some(Action::Attempt(attempt)),
-                lanes::Step::Expire(held) => self.expire(held),
-                lanes::Step::SetAside(held, back) => self.set_aside(held, back, now.time),
+            let is_over = |leased: &LeasedJob| {
+                self.settings.is_expired(&leased.job, now.time) || is_withdrawn(&*self.cancellations, leased)
+            };
+            match self.lanes.next(&self.settings, &is_over, self.in_wheel, now)? {
+                lanes::LaneStep::Attempt(attempt) => return Some(Action::Attempt(attempt)),
+                lanes::LaneStep::End(leased) => self.expire(leased),
+                lanes::LaneStep::Invalid(mut leased, problem) => {
+                    leased.job.progress.last_error = Some(problem);
+                    self.bury(leased, Reason::Invalid);
+                }
+                lanes::LaneStep::SetAside(leased, back) => self.set_aside(leased, back, now.time),
+                lanes::LaneStep::Recall(recall) => return Some(Action::Recall(recall)),
             }
         }
     }
 
-    /// Those that hold a job, or whose breaker is not closed.
-    pub fn busy_lanes(&self) -> Vec<LaneState> {
-        self.lanes.busy()
+    /// The lanes that have jobs, or are in trouble.
+    pub fn busy_lanes(&self, now: Now) -> Vec<LaneState> {
+        self.lanes.busy(now)
     }
 
     /// When to call `next_action` again if nothing else happens.
@@ -224,49 +426,74 @@ impl Scheduler {
         self.wheel.next_wake().into_iter().chain(self.lanes.next_wake()).min()
     }
 
-    /// Lets go of the other waiting jobs, for the store to hand out again. Attempts under way go on.
-    pub fn retain(&mut self, keep: fn(&dyn Receipt) -> bool) {
-        self.wheel.retain(|held| {
-            let kept = keep(&*held.receipt);
+    /// Drops the queued jobs for which `keep` is false, for the store to hand out again. Attempts under
+    /// way go on.
+    pub fn retain(&mut self, keep: fn(&dyn Receipt) -> bool, now: Now) {
+        self.wheel.retain(|leased| {
+            let kept = keep(&*leased.receipt);
             self.in_wheel -= usize::from(!kept);
             kept
         });
-        self.lanes.retain(|held| keep(&*held.receipt));
+        self.lanes.retain(|leased| keep(&*leased.receipt), now.tick);
     }
 
-    fn set_aside(&mut self, mut held: Box<Held>, back: Return, now: Time) {
-        let (Return::Booked(wait) | Return::Roughly(wait)) = back;
+    fn set_aside(&mut self, mut leased: Box<LeasedJob>, back: Deferral, now: Time) {
+        let (Deferral::Exact(wait) | Deferral::Approximate(wait) | Deferral::Held(_, wait)) = back;
         // It must be seen by its deadline: to have a last try at the lane, or to expire on time.
-        let left = held.job.deadline(self.settings.default_ttl).since(now);
+        let left = leased.job.deadline(self.settings.default_ttl).since(now);
         let wait = Duration::from_millis(wait);
         let until = now + wait.min(left).max(2 * SHORTEST_STORED_WAIT);
         if left.is_zero() {
-            return self.expire(held);
+            return self.expire(leased);
         }
-        if matches!(back, Return::Booked(_)) && until.since(now) < left {
-            held.job.progress.due = Some(until);
+        match back {
+            Deferral::Exact(_) if until.since(now) < left => leased.job.progress.due = Some(until),
+            Deferral::Held(key, _) => leased.job.progress.held = Some(key),
+            _ => {}
         }
-        self.wait(held, until, WaitCause::SetAside);
+        self.wait(leased, until, WaitCause::SetAside);
     }
 
-    fn wait(&mut self, held: Box<Held>, until: Time, cause: WaitCause) {
-        let progress = held.job.progress.clone();
-        self.settled.push_back((held, Fate::Wait(Wait { until, cause, progress })));
+    fn wait(&mut self, leased: Box<LeasedJob>, until: Time, cause: WaitCause) {
+        let progress = leased.job.progress.clone();
+        self.settle(leased, Disposition::Wait(Wait { until, cause, progress }));
     }
 
-    fn expire(&mut self, held: Box<Held>) {
-        self.bury(held, Reason::Expired);
+    fn change_key(&mut self, leased: Box<LeasedJob>, placement: Option<Placement>) {
+        let (id, progress) = (leased.job.id.as_str().to_owned(), leased.job.progress.clone());
+        self.settle(leased, Disposition::ChangeKey(Box::new(KeyChange { placement, id, progress })));
     }
 
-    fn bury(&mut self, mut held: Box<Held>, reason: Reason) {
-        let Job { id, progress, .. } = &mut held.job;
+    /// A job that is cancelled ends so, whatever else but a delivery would have become of it. So does one
+    /// that is superseded, unless its attempt has just ended it.
+    fn settle(&mut self, leased: Box<LeasedJob>, disposition: Disposition) {
+        let disposition = match disposition {
+            Disposition::Delivered => disposition,
+            _ if self.cancellations.ends(&leased.job) => Disposition::Cancelled,
+            Disposition::Dead(ref letter) if letter.reason != Reason::Expired => disposition,
+            _ if leased.receipt.is_superseded() => Disposition::Superseded,
+            _ => disposition,
+        };
+        self.settled.push_back((leased, disposition));
+    }
+
+    fn expire(&mut self, leased: Box<LeasedJob>) {
+        self.bury(leased, Reason::Expired);
+    }
+
+    fn bury(&mut self, mut leased: Box<LeasedJob>, reason: Reason) {
+        let Job { id, progress, .. } = &mut leased.job;
         let error = progress.last_error.take();
-        let letter = DeadLetter {
+        let letter = DeadLetterCause {
             id: id.as_str().to_owned(),
             reason,
             attempts: progress.attempts,
             error: error.unwrap_or_else(|| "the deadline came before the next attempt could begin".into()),
         };
-        self.settled.push_back((held, Fate::Dead(letter)));
+        self.settle(leased, Disposition::Dead(letter));
     }
+}
+
+fn is_withdrawn(cancellations: &dyn Cancellations, leased: &LeasedJob) -> bool {
+    cancellations.ends(&leased.job) || leased.receipt.is_superseded()
 }

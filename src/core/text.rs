@@ -2,11 +2,17 @@
 
 use std::fmt::{self, Write};
 
-/// Shows text with its control characters escaped, so that it cannot forge a log line.
+/// Text that is shown with its control characters escaped, so that it cannot forge a log line.
 pub struct Escaped<'a>(pub &'a str);
 
 impl fmt::Display for Escaped<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.write_to(f)
+    }
+}
+
+impl Escaped<'_> {
+    pub fn write_to(&self, f: &mut impl Write) -> fmt::Result {
         let unsafe_char = |c: char| c.is_control() || matches!(c, '\u{2028}' | '\u{2029}');
         // Without a branch for each byte, since every job line passes here.
         let is_plain = self.0.bytes().fold(true, |plain, byte| plain & (b' '..=b'~').contains(&byte));
@@ -22,6 +28,13 @@ impl fmt::Display for Escaped<'_> {
 /// The longest start of `text` that fits in `max` bytes.
 pub fn clip(text: &str, max: usize) -> &str {
     (0..=max.min(text.len())).rev().find_map(|end| text.get(..end)).unwrap_or("")
+}
+
+/// In lower case.
+pub fn hex(bytes: &[u8]) -> String {
+    let digit = |nibble: u8| b"0123456789abcdef"[usize::from(nibble)];
+    let pairs: Vec<_> = bytes.iter().map(|byte| [digit(byte >> 4), digit(byte & 15)]).collect();
+    String::from_utf8(pairs.into_flattened()).unwrap_or_default()
 }
 
 /// Binary is percent-encoded, so that different ids stay different.

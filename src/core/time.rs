@@ -14,6 +14,7 @@ pub type Tick = u64;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Time(pub i64);
 
+/// One moment on both clocks.
 #[derive(Clone, Copy, Debug)]
 pub struct Now {
     pub time: Time,

@@ -5,11 +5,14 @@ use std::fmt;
 use std::rc::Rc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use foldhash::HashMap;
 use http::HeaderValue;
 use http::uri::PathAndQuery;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 pub use url::Host;
 
+const MAX_KNOWN_ORIGINS: usize = 2048;
+const MAX_KNOWN_ADDRESS: usize = 260;
 // What a request line cannot hold, beside non-ASCII bytes.
 const NOT_IN_PATH: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
 const NOT_IN_QUERY: &AsciiSet = &NOT_IN_PATH.remove(b'`');
@@ -22,7 +25,8 @@ pub struct Origin {
     pub port: u16,
 }
 
-#[derive(Clone, Debug)]
+/// An HTTP or HTTPS URL, split into the parts that a request needs.
+#[derive(Clone, Debug, PartialEq)]
 pub struct Url {
     pub origin: Rc<Origin>,
     pub path: PathAndQuery,
@@ -30,7 +34,7 @@ pub struct Url {
     pub basic_auth: Option<HeaderValue>,
 }
 
-/// Never quotes the URL, which may hold a secret.
+/// What is wrong with a URL. It never quotes the URL, which may hold a secret.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum BadUrl {
     #[error("must start with http:// or https://")]
@@ -45,7 +49,8 @@ pub enum BadUrl {
 
 impl Url {
     pub fn parse(text: &str) -> Result<Self, BadUrl> {
-        let (scheme, rest) = text.trim_ascii().split_once("://").ok_or(BadUrl::Scheme)?;
+        let (scheme, rest) = text.trim_ascii().split_once(':').ok_or(BadUrl::Scheme)?;
+        let rest = rest.strip_prefix("//").ok_or(BadUrl::Scheme)?;
         let tls = scheme.eq_ignore_ascii_case("https");
         if !tls && !scheme.eq_ignore_ascii_case("http") {
             return Err(BadUrl::Scheme);
@@ -57,6 +62,16 @@ impl Url {
             path: wire_path(path)?,
             basic_auth: basic_auth(user),
         })
+    }
+
+    /// Stands for the URL of a named destination until that is looked up. No name resolves to it.
+    pub fn unknown() -> Self {
+        thread_local!(static ORIGIN: Rc<Origin> = Rc::new(Origin { tls: true, host: Host::Domain("invalid".into()), port: 0 }));
+        Self { origin: ORIGIN.with(Rc::clone), path: PathAndQuery::from_static("/"), basic_auth: None }
+    }
+
+    pub fn is_known(&self) -> bool {
+        self.origin.port != 0
     }
 
     /// Resolves a redirect's `Location` against this URL.
@@ -81,13 +96,11 @@ impl Url {
 }
 
 impl Origin {
-    /// Jobs come in runs for one host, and reading a host is costly, so the last is remembered.
+    /// Reading a host is costly, so the last few thousand are remembered.
     fn parse(tls: bool, address: &str) -> Result<Rc<Self>, BadUrl> {
-        thread_local!(static LAST: RefCell<Option<(String, Rc<Origin>)>> = const { RefCell::new(None) });
-        LAST.with_borrow_mut(|last| {
-            if let Some((_, origin)) =
-                last.as_ref().filter(|(text, origin)| text == address && origin.tls == tls)
-            {
+        thread_local!(static KNOWN: RefCell<HashMap<Box<str>, Rc<Origin>>> = RefCell::default());
+        KNOWN.with_borrow_mut(|known| {
+            if let Some(origin) = known.get(address).filter(|origin| origin.tls == tls) {
                 return Ok(Rc::clone(origin));
             }
             let (host, port) = split_port(address)?;
@@ -96,9 +109,22 @@ impl Origin {
                 host: parse_host(host)?,
                 port: port.unwrap_or(if tls { 443 } else { 80 }),
             });
-            *last = Some((address.to_owned(), Rc::clone(&origin)));
+            if known.len() >= MAX_KNOWN_ORIGINS {
+                known.clear();
+            }
+            known.extend((address.len() <= MAX_KNOWN_ADDRESS).then(|| (address.into(), Rc::clone(&origin))));
             Ok(origin)
         })
+    }
+
+    /// `example.com.` is looked up and sent as it is written, but shares the limits of `example.com`.
+    pub fn without_dot(self: &Rc<Self>) -> Rc<Self> {
+        match &self.host {
+            Host::Domain(name) if name.ends_with('.') => {
+                Rc::new(Self { host: Host::Domain(name.trim_end_matches('.').into()), ..**self })
+            }
+            _ => Rc::clone(self),
+        }
     }
 
     pub fn scheme(&self) -> &'static str {

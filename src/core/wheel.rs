@@ -9,16 +9,17 @@ const SLOTS: usize = 1 << SLOT_BITS;
 /// Enough for every `Tick`, so that no delay is a special case.
 const LEVELS: usize = Tick::BITS.div_ceil(SLOT_BITS) as usize;
 
-/// Read a tick as digits in base 64. An entry sits on the level of the highest digit in which
-/// it differs from `elapsed`, in the slot of that digit. So every occupied slot lies ahead of
-/// `elapsed`, and everything on a level is due before everything on the next.
+/// A queue of items by the tick at which each is due. Read a tick as digits in base 64. An entry sits on
+/// the level of the highest digit in which it differs from `elapsed`, in the slot of that digit. So
+/// every occupied slot lies ahead of `elapsed`, and everything on a level is due before everything on
+/// the next.
 pub struct Wheel<T> {
     elapsed: Tick,
-    levels: Vec<Level<T>>,
+    levels: Vec<WheelLevel<T>>,
     ripe: VecDeque<(Tick, T)>,
 }
 
-struct Level<T> {
+struct WheelLevel<T> {
     /// Bit `n` is set if slot `n` is not empty.
     occupied: u64,
     slots: [Vec<(Tick, T)>; SLOTS],
@@ -26,7 +27,7 @@ struct Level<T> {
 
 impl<T> Wheel<T> {
     pub fn new() -> Self {
-        let level = |_| Level { occupied: 0, slots: std::array::from_fn(|_| Vec::new()) };
+        let level = |_| WheelLevel { occupied: 0, slots: std::array::from_fn(|_| Vec::new()) };
         Self { elapsed: 0, levels: (0..LEVELS).map(level).collect(), ripe: VecDeque::new() }
     }
 
@@ -81,9 +82,9 @@ impl<T> Wheel<T> {
     fn first_slot(&self) -> Option<(usize, usize, Tick)> {
         let digit = self.levels.iter().position(|level| level.occupied != 0)?;
         let slot = self.levels[digit].occupied.trailing_zeros();
-        let shift = digit as u32 * SLOT_BITS;
-        let higher_digits = self.elapsed & Tick::MAX.checked_shl(shift + SLOT_BITS).unwrap_or(0);
-        Some((digit, slot as usize, higher_digits | Tick::from(slot) << shift))
+        let channel = digit as u32 * SLOT_BITS;
+        let higher_digits = self.elapsed & Tick::MAX.checked_shl(channel + SLOT_BITS).unwrap_or(0);
+        Some((digit, slot as usize, higher_digits | Tick::from(slot) << channel))
     }
 }
 
@@ -95,7 +96,7 @@ mod tests {
 
     /// Spans of every magnitude, from a tick to the end of time.
     fn span() -> impl Strategy<Value = u64> {
-        (any::<u64>(), prop_oneof![4 => 44..64u32, 1 => 0..64u32]).prop_map(|(n, shift)| n >> shift)
+        (any::<u64>(), prop_oneof![4 => 44..64u32, 1 => 0..64u32]).prop_map(|(n, channel)| n >> channel)
     }
 
     proptest! {

@@ -1,63 +1,80 @@
 //! Sends a job's request: one attempt, with its redirects, under one time-out.
+//!
+//! The dispatcher calls `Egress::send` in a task for each attempt. That takes a connection from the
+//! `Pool`, or has the `Dialer` make one to an address that the job's rules allow. It adds the
+//! destination's credentials, and returns an `AttemptResult`. What that result means, and any retry, is
+//! for the core to decide.
 
 use std::borrow::Cow;
+use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
-use http::header::{LOCATION, RETRY_AFTER};
+use http::header::{DATE, LOCATION, RETRY_AFTER};
 use http::{HeaderValue, Method, StatusCode};
-use http_body_util::BodyExt;
-use hyper::body::Incoming;
 use tokio::time::{Instant, timeout_at};
 
-use crate::core::address::{Guard, Policy};
-use crate::core::answer::{Answer, Response};
-use crate::core::destination::{Destination, Destinations};
+use crate::clock;
+use crate::core::address::{AddressGuard, AddressPolicy};
+use crate::core::attempt::{AttemptResult, Redirect, Response};
+use crate::core::destination::{Destination, Destinations, NamedDestination};
 use crate::core::job::{Job, Request};
-use crate::core::message::Kind;
-use crate::core::text::{clip, describe};
+use crate::core::message::JobKind;
+use crate::core::text::clip;
 use crate::core::url::Origin;
-use crate::tls::Trust;
+use crate::core::{mask, retry_after};
+use crate::tls::{self, Trust};
+use crate::warnings::Skip;
 
 mod connection;
 pub mod credentials;
 mod dial;
+mod head;
+pub mod hmac;
+mod http1;
 pub mod oauth;
 mod pool;
+pub mod proxy;
+mod recent;
 mod redirect;
 pub mod signing;
+mod socket;
+mod tunnel;
 mod wire;
 
-use connection::Connection;
+use connection::{Connection, Mode, Received, SendError};
 use credentials::Credentials;
 use pool::Pool;
+pub use pool::PoolLimits;
 
 const MAX_REDIRECTS: usize = 10;
-/// A response is read to its end so that the connection can be used again, but only this far.
-const MAX_BODY: usize = 64 * 1024;
-/// The status has decided by then, so a body that drips does not get the whole time-out.
-const BODY_TIME: Duration = Duration::from_secs(2);
 
+/// All that the config says about sending requests.
 #[derive(Clone)]
 pub struct Settings {
     pub trust: Trust,
-    pub max_idle: usize,
-    /// Whether the proxy variables also apply to this machine's own addresses.
-    pub proxy_loopback: bool,
-    pub policy: Policy,
+    pub pool: PoolLimits,
+    pub proxies: proxy::Proxies,
+    pub policy: AddressPolicy,
     pub destinations: Destinations,
     pub credentials: Vec<credentials::Settings>,
 }
 
+/// Why an attempt got no usable response.
 #[derive(Debug, thiserror::Error)]
-enum Failure {
+enum EgressError {
     #[error("cannot connect to {peer}")]
     Connect { peer: String, source: std::io::Error },
     #[error("TLS with {peer} failed")]
     Tls { peer: String, source: std::io::Error },
     #[error("the request to {peer} failed")]
     Exchange { peer: String, source: hyper::Error },
+    #[error(
+        "the answer from {peer} is not valid HTTP/2, so HTTP/1.1 is used next (HttpVersion = 1.1 does so from the start)"
+    )]
+    MalformedHttp2 { peer: String, source: hyper::Error },
+    #[error("no response in time")]
+    Timeout,
     #[error("the proxy {0}")]
     Proxy(String),
     #[error("{status} from {peer} has a Location that {problem}")]
@@ -72,6 +89,7 @@ enum Failure {
     Build(#[from] http::Error),
 }
 
+/// The HTTP client: its pools, and each destination's credentials.
 pub struct Egress {
     settings: Settings,
     pool: Rc<Pool>,
@@ -82,44 +100,66 @@ pub struct Egress {
 #[derive(Clone, Copy)]
 struct Hop<'a> {
     job: &'a Job,
+    named: Option<&'a NamedDestination>,
     request: &'a Request,
     pool: &'a Pool,
     credentials: Option<&'a Credentials>,
     token: Option<&'a HeaderValue>,
-}
-
-type Exchanged = (http::Response<Incoming>, Connection);
-
-/// A response whose body is still to be read.
-struct Reply<'a> {
-    head: http::response::Parts,
-    body: Incoming,
-    connection: Connection,
-    pool: &'a Pool,
+    http2: bool,
+    /// The end of the attempt's time. Only a wait that is not the receiver's fault moves it.
+    deadline: &'a Cell<Instant>,
 }
 
 impl Egress {
     pub fn new(settings: &Settings) -> Self {
         Self {
-            pool: Pool::new(dial::Dialer::new(&settings.trust, settings.proxy_loopback), settings.max_idle),
+            pool: Pool::new(dial::Dialer::new(&settings.trust, &settings.proxies), settings.pool),
             credentials: settings.credentials.iter().map(Credentials::new).collect(),
             settings: settings.clone(),
         }
     }
 
-    pub fn signs_for(&self, destination: &Destination) -> bool {
-        self.credentials_of(destination).is_some_and(|credentials| !credentials.settings.signers.is_empty())
+    /// The client for a new config. It keeps the connections and tokens that the changes do not concern.
+    /// New connections check against the system's roots as they are now.
+    pub fn reconfigured(&self, settings: &Settings) -> Self {
+        let keeps_connections =
+            settings.trust == self.settings.trust && settings.proxies == self.settings.proxies;
+        let dialer = dial::Dialer::new(&settings.trust, &settings.proxies);
+        let pool = if keeps_connections {
+            self.pool.reconfigure(dialer, settings.pool);
+            Rc::clone(&self.pool)
+        } else {
+            Pool::new(dialer, settings.pool)
+        };
+        let mut credentials: Vec<_> = settings.credentials.iter().map(Credentials::new).collect();
+        credentials.iter_mut().for_each(|own| own.inherit(&self.credentials, keeps_connections, settings));
+        Self { pool, credentials, settings: settings.clone() }
     }
 
-    pub async fn send(&self, job: &Job, destination: &Destination) -> Answer {
-        let deadline = Instant::now() + destination.timeout;
-        match timeout_at(deadline, self.follow(job, destination, deadline)).await {
-            Ok(reply) => answer(reply, deadline).await,
-            Err(_) => {
+    pub fn signs_for(&self, job: &Job, destination: &Destination) -> bool {
+        self.credentials_for(job, destination)
+            .is_some_and(|credentials| !credentials.settings.signers.is_empty())
+    }
+
+    /// Makes one attempt. Gives its result, and the redirects that were followed.
+    pub async fn send(&self, job: &Job, destination: &Destination) -> (AttemptResult, Vec<Redirect>) {
+        let (deadline, mut redirects) = (Cell::new(Instant::now() + destination.timeout), Vec::new());
+        let result = match self.follow(job, destination, &deadline, &mut redirects).await {
+            Err(EgressError::Timeout) => {
                 let (origin, limit) =
                     (&job.request.url.origin, humantime::format_duration(destination.timeout));
-                Answer::Failure(format!("Timeout exceeded: no response from {origin} within {limit}"))
+                AttemptResult::Failure(format!("Timeout exceeded: no response from {origin} within {limit}"))
             }
+            received => attempt_result(received),
+        };
+        (result, redirects)
+    }
+
+    /// A named destination has only its own, and none of its host's.
+    fn credentials_for<'a>(&'a self, job: &'a Job, destination: &Destination) -> Option<&'a Credentials> {
+        match &job.named {
+            Some(named) => named.credentials.as_ref()?.downcast_ref(),
+            None => self.credentials_of(destination),
         }
     }
 
@@ -136,145 +176,184 @@ impl Egress {
         &self,
         job: &Job,
         destination: &Destination,
-        deadline: Instant,
-    ) -> Result<Reply<'_>, Failure> {
+        deadline: &Cell<Instant>,
+        redirects: &mut Vec<Redirect>,
+    ) -> Result<Received, EgressError> {
+        let (own, named) = (self.credentials_for(job, destination), job.named.as_deref());
         // TRACE would echo them to whoever gets the outcome.
-        let mut credentials =
-            self.credentials_of(destination).filter(|_| job.request.method != Method::TRACE);
-        let mut pool = self
-            .credentials_of(destination)
-            .and_then(|own| own.pool(true, &self.settings))
-            .unwrap_or(&self.pool);
-        let mut request = Cow::Borrowed(&job.request);
-        for _ in 0..=MAX_REDIRECTS {
-            let hop = Hop { job, request: &request, pool, credentials, token: None };
-            let exchanged = match credentials.and_then(|credentials| credentials.tokens.as_ref()) {
-                Some(tokens) => Box::pin(self.exchange_with_token(hop, tokens, deadline)).await?,
+        let mut credentials = own.filter(|_| job.request.method != Method::TRACE);
+        let of_its_host = || self.pool_for(&named?.url.origin, false);
+        let mut pool =
+            own.and_then(|own| own.pool(true, &self.settings)).or_else(of_its_host).unwrap_or(&self.pool);
+        let (mut request, mut http2) = (Cow::Borrowed(&job.request), destination.http2);
+        loop {
+            let hop = Hop { job, named, request: &request, pool, credentials, token: None, http2, deadline };
+            let received = match credentials.and_then(|credentials| credentials.tokens.as_ref()) {
+                Some(tokens) => Box::pin(self.exchange_with_token(hop, tokens)).await?,
                 None => self.exchange(hop).await?,
             };
-            let reply = Reply::new(exchanged, pool);
-            let status = reply.head.status;
-            let means_later = job.kind() == Kind::Hub && status == StatusCode::FOUND;
+            let status = received.status;
+            let means_later = job.kind() == JobKind::Hub && status == StatusCode::FOUND;
             let is_followed = destination.follow_redirects && redirect::is_one(status) && !means_later;
-            let Some(location) = reply.head.headers.get(LOCATION).filter(|_| is_followed) else {
-                return Ok(reply);
+            let Some(location) = is_followed.then(|| received.headers.get(LOCATION)).flatten() else {
+                return Ok(received);
             };
-            let next = redirect::next(&request, status, location).map_err(|problem| Failure::Location {
-                status,
-                peer: request.url.origin.to_string(),
-                problem,
+            if redirects.len() == MAX_REDIRECTS {
+                return Err(EgressError::TooManyRedirects);
+            }
+            let next = redirect::next(&request, status, location).map_err(|problem| {
+                EgressError::Location { status, peer: request.url.origin.to_string(), problem }
             })?;
+            let body_dropped = next.body.len() < request.body.len();
+            if body_dropped {
+                let text = format_args!(
+                    "{} answered a request with {status}, which is followed by a GET without the body, as to a login page. \
+                     Redirects = fail in its [Destination] makes that a failed attempt",
+                    request.url.origin
+                );
+                Skip::RedirectBody.record(1, text);
+            }
+            redirects.push(Redirect { status, location: mask::url(&next.url), body_dropped });
             if next.url.origin != request.url.origin {
                 // For good, even if a later hop leads back.
                 (credentials, pool) = (None, self.pool_for(&next.url.origin, false).unwrap_or(&self.pool));
+                http2 = self.settings.destinations.of(&next.url.origin).http2;
             }
             request = Cow::Owned(next);
-            reply.drain(deadline).await;
         }
-        Err(Failure::TooManyRedirects)
     }
 
-    /// A token can be revoked before it expires, so a 401 gets one new one.
+    /// A token can be revoked before it expires, so an answer that says so gets one new one.
     async fn exchange_with_token(
         &self,
         hop: Hop<'_>,
-        tokens: &oauth::Tokens,
-        deadline: Instant,
-    ) -> Result<Exchanged, Failure> {
+        tokens: &oauth::TokenCache,
+    ) -> Result<Received, EgressError> {
         let fetch = async |job: &Job| {
-            let pool = self.pool_for(&job.request.url.origin, true).map_or(hop.pool, |pool| pool);
-            let exchanged =
-                self.exchange(Hop { job, request: &job.request, pool, credentials: None, token: None }).await;
-            answer(exchanged.map(|exchanged| Reply::new(exchanged, pool)), deadline).await
+            let origin = &job.request.url.origin;
+            let is_from_config = hop.named.is_none_or(|named| named.api_rules.is_none());
+            let pool = self.pool_for(origin, is_from_config).map_or(hop.pool, |pool| pool);
+            let http2 = self.settings.destinations.of(origin).http2;
+            attempt_result(
+                self.exchange(Hop { job, request: &job.request, pool, credentials: None, http2, ..hop })
+                    .await,
+            )
         };
-        let token = tokens.get(None, fetch).await.map_err(Failure::Other)?;
-        let exchanged = self.exchange(Hop { token: Some(&token), ..hop }).await?;
-        if exchanged.0.status() != StatusCode::UNAUTHORIZED {
-            return Ok(exchanged);
+        let token = async |refused| match timeout_at(hop.deadline.get(), tokens.get(refused, fetch)).await {
+            Ok(token) => token.map_err(EgressError::Other),
+            Err(_) => Err(EgressError::Other(tokens.failure("no response in time"))),
+        };
+        let first = token(None).await?;
+        let received = self.exchange(Hop { token: Some(&first), ..hop }).await?;
+        if !tokens.may_have_lapsed(&received) {
+            return Ok(received);
         }
-        Reply::new(exchanged, hop.pool).drain(deadline).await;
-        let token = tokens.get(Some(&token), fetch).await.map_err(Failure::Other)?;
-        self.exchange(Hop { token: Some(&token), ..hop }).await
+        let second = token(Some(&first)).await?;
+        let received = self.exchange(Hop { token: Some(&second), ..hop }).await?;
+        tokens.note_answer_to_new_token(received.status);
+        Ok(received)
     }
 
-    async fn exchange(
-        &self,
-        Hop { job, request, pool, credentials, token }: Hop<'_>,
-    ) -> Result<Exchanged, Failure> {
+    /// Sends one request. It goes out again only if the receiver cannot have worked on it.
+    async fn exchange(&self, hop: Hop<'_>) -> Result<Received, EgressError> {
+        let Hop { job, named, request, pool, credentials, token, mut http2, deadline } = hop;
         let origin = &request.url.origin;
-        let outgoing = |connection: &Connection| {
-            let mut outgoing = wire::request(request, job.webhook_id(), connection)?;
-            credentials
-                .map_or(Ok(()), |own| own.present(token, outgoing.headers_mut(), &request.body))
-                .map(|()| outgoing)
-        };
-        let guard = Guard { policy: &self.settings.policy, job, is_local: crate::net::is_local };
-        let mut kept = pool.reuse(origin).await;
+        let guard =
+            AddressGuard { policy: &self.settings.policy, job, named, is_local: crate::net::is_local };
+        let mut until = deadline.get();
+        let mut kept = pool.reuse(origin, http2, &mut until).await;
+        deadline.set(until);
         // It may have been made for a job with other rules.
-        if let Some(barred) = kept.take_if(|kept| dial::vet(origin, &kept.addresses, guard).is_err()) {
+        if let Some(barred) = kept.take_if(|kept| dial::vet(origin, &kept.peer.addresses, guard).is_err()) {
             pool.release(barred);
         }
-        // A server may close an idle connection just as it is used again. That says nothing
-        // about the server, so the request goes out once more on a new one.
-        if let Some(mut connection) = kept {
-            match connection.send(outgoing(&connection)?).await {
-                Ok(response) => return Ok((response, connection)),
-                Err(source) if source.is_parse() => {
-                    return Err(Failure::Exchange { peer: origin.to_string(), source });
+        loop {
+            let is_reused = kept.is_some();
+            let mut connection = match kept.take() {
+                Some(connection) => connection,
+                // Boxed because a handshake's state is large, and every attempt would carry it.
+                None => Box::pin(timeout_at(until, pool.connect(origin, guard, http2)))
+                    .await
+                    .map_err(|_| EgressError::Timeout)??,
+            };
+            if Instant::now() >= until {
+                pool.release(connection);
+                return Err(EgressError::Timeout);
+            }
+            let mut outgoing = wire::request(request, job.webhook_id(), &connection)?;
+            if let Some(credentials) = credentials {
+                credentials.present(token, &mut outgoing, &request.body)?;
+            }
+            match connection.send(outgoing, until).await {
+                Ok(received) => return conclude(received, connection, pool),
+                // A server may close an idle connection just as it is used again, which says nothing about it.
+                Err(SendError::Unseen(_)) if is_reused => pool.discard(&connection),
+                Err(SendError::Http1Required(_)) if http2 => {
+                    pool.fall_back_to_http1(origin);
+                    http2 = false;
                 }
-                Err(_) => pool.discard(&connection),
+                Err(error) => return Err(give_up(error, &connection, pool)),
             }
-        }
-        // Boxed because a handshake's state is large, and every attempt would carry it.
-        let mut connection = Box::pin(pool.connect(origin, guard)).await?;
-        match connection.send(outgoing(&connection)?).await {
-            Ok(response) => Ok((response, connection)),
-            Err(source) => Err(Failure::Exchange { peer: origin.to_string(), source }),
         }
     }
 }
 
-async fn answer(reply: Result<Reply<'_>, Failure>, deadline: Instant) -> Answer {
-    let reply = match reply {
-        Ok(reply) => reply,
-        Err(Failure::Blocked(cause)) => return Answer::Blocked(cause),
-        Err(failure) => return Answer::Failure(describe(&failure)),
+/// Gives a connection back to its pool after a response, if it is fit for more.
+fn conclude(received: Received, connection: Connection, pool: &Pool) -> Result<Received, EgressError> {
+    if matches!(connection.mode, Mode::Proxied(_)) && proxy::is_own_error(received.status, &received.headers)
+    {
+        return Err(EgressError::Proxy(format!(
+            "answered {} when asked for {}",
+            received.status, connection.origin
+        )));
+    }
+    if !(received.status.is_server_error() && pool.rotate(&connection)) && received.is_whole {
+        pool.release(connection);
+    }
+    Ok(received)
+}
+
+/// Keeps later requests from failing in the same way, as far as that is possible.
+fn give_up(error: SendError, connection: &Connection, pool: &Pool) -> EgressError {
+    let peer = connection.origin.to_string();
+    match error {
+        SendError::Timeout => {
+            pool.distrust(connection);
+            EgressError::Timeout
+        }
+        SendError::MalformedHttp2(source) => {
+            pool.fall_back_to_http1(&connection.origin);
+            EgressError::MalformedHttp2 { peer, source }
+        }
+        SendError::Unseen(source) | SendError::Http1Required(source) | SendError::Failed(source) => {
+            pool.discard(connection);
+            pool.rotate(connection);
+            EgressError::Exchange { peer, source }
+        }
+    }
+}
+
+fn attempt_result(received: Result<Received, EgressError>) -> AttemptResult {
+    let Received { status, phrase, headers, body, .. } = match received {
+        Ok(received) => received,
+        Err(EgressError::Blocked(cause)) => return AttemptResult::Blocked(cause),
+        Err(failure) => return AttemptResult::Failure(tls::describe(&failure)),
     };
-    let phrase =
-        reply.head.extensions.get::<hyper::ext::ReasonPhrase>().map(|phrase| lossy(phrase.as_bytes()));
-    Answer::Response(Response {
-        status: reply.head.status,
+    let text = |name: &str| headers.get(name)?.to_str().ok();
+    let asked = || {
+        // Azure and OpenAI write it in milliseconds.
+        let millis =
+            ["retry-after-ms", "x-ms-retry-after-ms"].into_iter().find_map(|name| text(name)?.parse().ok());
+        let usual = text(RETRY_AFTER.as_str())
+            .and_then(|asked| retry_after::read(asked, text(DATE.as_str()), clock::time()));
+        usual.or(millis.map(Duration::from_millis))
+    };
+    let retry_after = if status.is_success() { None } else { asked() };
+    let phrase = phrase.map(|phrase| clip(&String::from_utf8_lossy(phrase.as_bytes()), 100).to_owned());
+    AttemptResult::Response(Response {
+        status,
         phrase: phrase.filter(|phrase| !phrase.is_empty()),
-        retry_after: reply.head.headers.get(RETRY_AFTER).map(|value| lossy(value.as_bytes())),
-        body: reply.drain(deadline).await,
+        retry_after,
+        body,
     })
-}
-
-impl<'a> Reply<'a> {
-    fn new((response, connection): Exchanged, pool: &'a Pool) -> Self {
-        let (head, body) = response.into_parts();
-        Self { head, body, connection, pool }
-    }
-
-    /// Returns the start of the body. The connection is kept only if the body was read whole.
-    async fn drain(mut self, deadline: Instant) -> Bytes {
-        let mut start = BytesMut::new();
-        let read = async {
-            while let Some(frame) = self.body.frame().await {
-                let data = frame.ok()?.into_data().unwrap_or_default();
-                let room = MAX_BODY - start.len();
-                start.extend_from_slice(&data[..data.len().min(room)]);
-                (data.len() <= room).then_some(())?;
-            }
-            Some(())
-        };
-        if timeout_at(deadline.min(Instant::now() + BODY_TIME), read).await == Ok(Some(())) {
-            self.pool.release(self.connection);
-        }
-        start.freeze()
-    }
-}
-
-fn lossy(bytes: &[u8]) -> String {
-    clip(&String::from_utf8_lossy(bytes), 100).to_owned()
 }

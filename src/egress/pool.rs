@@ -8,70 +8,119 @@ use std::time::Duration;
 use foldhash::HashMap;
 use rustix::process::{Resource, getrlimit};
 use tokio::sync::watch;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout_at};
 
-use super::Failure;
-use super::connection::{Connection, Form};
+use super::EgressError;
+use super::connection::{Connection, Mode};
 use super::dial::Dialer;
-use crate::core::address::Guard;
+use super::recent::Recent;
+use crate::core::address::AddressGuard;
 use crate::core::url::Origin;
 
-const IDLE_TIME: Duration = Duration::from_secs(30);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+const HTTP1_ONLY_FOR: Duration = Duration::from_secs(3600);
+/// An address that answers with server errors loses its connections this often at most.
+const ROTATE_INTERVAL: Duration = Duration::from_secs(5);
 const SWEEP_EVERY: Duration = Duration::from_secs(5);
 
-/// Each with its last use, the latest last. An HTTP/2 connection stays here while in use.
-type Idle = Vec<(Instant, Connection)>;
+/// One origin's connections, each with its last use, the latest last. An HTTP/2 connection stays here
+/// while in use.
+type IdleConnections = Vec<(Instant, Connection)>;
 
-pub struct Pool {
-    dialer: Dialer,
-    idle: RefCell<HashMap<Rc<Origin>, Idle>>,
-    /// Never less than the number of connections in `idle`.
-    count: Cell<usize>,
-    max_idle: usize,
-    /// TLS origins whose first connection is being made. It may turn out to serve everyone.
-    pioneers: RefCell<HashMap<Rc<Origin>, watch::Receiver<()>>>,
+/// How many idle connections are kept, and how old one may be to take a request.
+#[derive(Clone, Copy)]
+pub struct PoolLimits {
+    pub max_idle: usize,
+    pub max_age: Duration,
 }
 
-/// Lets the others go on, however the first connection ends.
-struct Pioneer<'a> {
+/// The idle connections to all origins, and the dialer for new ones.
+pub struct Pool {
+    dialer: RefCell<Rc<Dialer>>,
+    idle: RefCell<HashMap<Rc<Origin>, IdleConnections>>,
+    /// Never less than the number of connections in `idle`.
+    count: Cell<usize>,
+    limits: Cell<PoolLimits>,
+    /// The origins on which HTTP/2 has not worked.
+    http1_only: Recent<Rc<Origin>>,
+    /// TLS origins to which a first connection, or a further HTTP/2 one, is being made. It may turn out to serve everyone.
+    first_connects: RefCell<HashMap<Rc<Origin>, watch::Receiver<()>>>,
+}
+
+/// Marks an origin's first connection as under way. Dropping it lets the others go on.
+struct ConnectGuard<'a> {
     pool: &'a Pool,
     origin: &'a Rc<Origin>,
     _done: watch::Sender<()>,
 }
 
-impl Drop for Pioneer<'_> {
+impl Drop for ConnectGuard<'_> {
     fn drop(&mut self) {
-        self.pool.pioneers.borrow_mut().remove(self.origin);
+        self.pool.first_connects.borrow_mut().remove(self.origin);
     }
 }
 
 impl Pool {
-    pub fn new(dialer: Dialer, max_idle: usize) -> Rc<Self> {
-        // Idle connections must leave files for requests and clients.
-        let files = getrlimit(Resource::Nofile).current.and_then(|files| usize::try_from(files).ok());
-        let max_idle = files.map_or(max_idle, |files| max_idle.min(files / 4));
-        let (idle, pioneers) = Default::default();
-        let pool = Rc::new(Self { dialer, idle, count: Cell::new(0), max_idle, pioneers });
+    pub fn new(dialer: Dialer, limits: PoolLimits) -> Rc<Self> {
+        let pool = Rc::new(Self {
+            dialer: RefCell::new(dialer.into()),
+            idle: RefCell::default(),
+            count: Cell::new(0),
+            limits: within_file_limit(limits).into(),
+            http1_only: Recent::new(HTTP1_ONLY_FOR),
+            first_connects: RefCell::default(),
+        });
         tokio::task::spawn_local(sweep_while_used(Rc::downgrade(&pool)));
         pool
     }
 
-    pub async fn reuse(&self, origin: &Rc<Origin>) -> Option<Connection> {
-        if let Some(connection) = self.take(origin) {
-            return Some(connection);
-        }
-        let mut pioneer = self.pioneers.borrow().get(origin)?.clone();
-        let _ = pioneer.changed().await;
-        self.take(origin)
+    /// Takes new settings, and keeps the connections that it has.
+    pub fn reconfigure(&self, dialer: Dialer, limits: PoolLimits) {
+        self.dialer.replace(dialer.into());
+        self.limits.set(within_file_limit(limits));
     }
 
-    pub(super) async fn connect(&self, origin: &Rc<Origin>, guard: Guard<'_>) -> Result<Connection, Failure> {
-        let _pioneer = (origin.tls && !self.pioneers.borrow().contains_key(origin)).then(|| {
+    /// A connection that is open already, or that another request is opening just now. Waiting for a
+    /// further HTTP/2 connection, because all streams are in use, moves the deadline by as long.
+    pub async fn reuse(
+        &self,
+        origin: &Rc<Origin>,
+        http2: bool,
+        deadline: &mut Instant,
+    ) -> Option<Connection> {
+        let mut has_waited = false;
+        loop {
+            if let Some(connection) = self.take(origin, http2) {
+                return Some(connection);
+            }
+            let is_shared = |(_, connection): &(Instant, Connection)| matches!(connection.mode, Mode::Http2);
+            let lacks_streams =
+                http2 && self.idle.borrow().get(origin).is_some_and(|idle| idle.iter().any(is_shared));
+            let mut connecting =
+                self.first_connects.borrow().get(origin).filter(|_| lacks_streams || !has_waited)?.clone();
+            let began = Instant::now();
+            timeout_at(*deadline, connecting.changed()).await.ok()?.ok();
+            if lacks_streams {
+                *deadline += began.elapsed();
+            }
+            has_waited = true;
+        }
+    }
+
+    pub(super) async fn connect(
+        &self,
+        origin: &Rc<Origin>,
+        guard: AddressGuard<'_>,
+        http2: bool,
+    ) -> Result<Connection, EgressError> {
+        let _guard = (origin.tls && !self.first_connects.borrow().contains_key(origin)).then(|| {
             let (done, waiting) = watch::channel(());
-            self.pioneers.borrow_mut().insert(Rc::clone(origin), waiting);
-            Pioneer { pool: self, origin, _done: done }
+            self.first_connects.borrow_mut().insert(Rc::clone(origin), waiting);
+            ConnectGuard { pool: self, origin, _done: done }
         });
-        let connection = self.dialer.dial(origin, guard).await?;
+        let dialer = Rc::clone(&self.dialer.borrow());
+        let connection =
+            dialer.dial(origin, guard, http2 && self.http1_only.marked_at(origin).is_none()).await?;
         if let Some(shared) = connection.share() {
             self.keep(shared);
         }
@@ -79,38 +128,80 @@ impl Pool {
     }
 
     pub fn release(&self, connection: Connection) {
-        if !matches!(connection.form, Form::Http2) && !connection.is_closed() {
+        if !matches!(connection.mode, Mode::Http2) && !connection.is_closed() {
             self.keep(connection);
         }
     }
 
-    /// Keeps others from using a shared connection that has failed.
-    pub fn discard(&self, failed: &Connection) {
-        if let Some(idle) = self.idle.borrow_mut().get_mut(&failed.origin) {
-            idle.retain(|(_, connection)| !connection.is_shared_with(failed));
+    /// Keeps others from using a shared connection that is closing.
+    pub fn discard(&self, closing: &Connection) {
+        self.close_where(&closing.origin, |connection| connection.is_shared_with(closing));
+    }
+
+    /// Closes all idle connections to an origin after a time-out. What has cut off one, such as a
+    /// firewall that forgot it, has likely cut off the others.
+    pub fn distrust(&self, timed_out: &Connection) {
+        self.blame_address(timed_out, Duration::ZERO);
+        self.close_where(&timed_out.origin, |_| true);
+    }
+
+    /// Sends the next requests to the name's other addresses, if it has any, after a server's error.
+    pub fn rotate(&self, failed: &Connection) -> bool {
+        self.blame_address(failed, ROTATE_INTERVAL)
+    }
+
+    pub fn fall_back_to_http1(&self, origin: &Rc<Origin>) {
+        self.http1_only.mark(Rc::clone(origin));
+        self.close_where(origin, |connection| matches!(connection.mode, Mode::Http2));
+    }
+
+    /// Says whether it has closed the idle connections to that address.
+    fn blame_address(&self, failed: &Connection, interval: Duration) -> bool {
+        let (&[address], true) = (&failed.peer.addresses[..], failed.peer.has_alternatives) else {
+            return false;
+        };
+        let (dialer, socket) = (self.dialer.borrow(), (address, failed.origin.port).into());
+        if dialer.failures.marked_at(&socket).is_some_and(|since| since.elapsed() < interval) {
+            return false;
+        }
+        dialer.failures.mark(socket);
+        self.close_where(&failed.origin, |connection| connection.peer.addresses[..] == [address]);
+        true
+    }
+
+    fn close_where(&self, origin: &Rc<Origin>, is_closed: impl Fn(&Connection) -> bool) {
+        if let Some(idle) = self.idle.borrow_mut().get_mut(origin) {
+            idle.retain(|(_, connection)| !is_closed(connection));
         }
     }
 
-    fn take(&self, origin: &Rc<Origin>) -> Option<Connection> {
+    fn take(&self, origin: &Rc<Origin>, http2: bool) -> Option<Connection> {
         let mut idle = self.idle.borrow_mut();
-        let idle = idle.get_mut(origin)?;
-        loop {
-            let (used, connection) = idle.last_mut()?;
-            if let Some(shared) = connection.share().filter(|shared| !shared.is_closed()) {
-                *used = Instant::now();
-                return Some(shared);
+        let (idle, now) = (idle.get_mut(origin)?, Instant::now());
+        for index in (0..idle.len()).rev() {
+            let (used, connection) = &mut idle[index];
+            let is_shared = matches!(connection.mode, Mode::Http2);
+            let is_usable = !connection.is_closed() && now - connection.opened < self.limits.get().max_age;
+            if is_usable && is_shared {
+                if http2 && !connection.is_full() {
+                    *used = now;
+                    return connection.share();
+                }
+                continue;
             }
-            let (_, connection) = idle.pop()?;
+            let (_, connection) = idle.remove(index);
             self.count.set(self.count.get() - 1);
-            if !connection.is_closed() {
+            if is_usable {
                 return Some(connection);
             }
         }
+        None
     }
 
     fn keep(&self, connection: Connection) {
-        if self.count.get() >= self.max_idle || self.idle.borrow().len() >= 2 * self.max_idle {
-            self.sweep(self.max_idle * 3 / 4);
+        let max_idle = self.limits.get().max_idle;
+        if self.count.get() >= max_idle || self.idle.borrow().len() >= 2 * max_idle {
+            self.sweep(max_idle * 3 / 4);
         }
         let origin = Rc::clone(&connection.origin);
         self.idle.borrow_mut().entry(origin).or_default().push((Instant::now(), connection));
@@ -125,17 +216,24 @@ impl Pool {
         let cutoff = excess.map(|excess| *uses.select_nth_unstable(excess).1);
         let now = Instant::now();
         idle.retain(|_, connections| {
-            connections.retain(|(used, c)| Some(*used) > cutoff && now - *used < IDLE_TIME && !c.is_closed());
+            connections
+                .retain(|(used, c)| Some(*used) > cutoff && now - *used < IDLE_TIMEOUT && !c.is_closed());
             !connections.is_empty()
         });
         self.count.set(idle.values().map(Vec::len).sum());
     }
 }
 
+/// Idle connections must leave files for requests and clients.
+fn within_file_limit(limits: PoolLimits) -> PoolLimits {
+    let files = getrlimit(Resource::Nofile).current.and_then(|files| usize::try_from(files).ok());
+    PoolLimits { max_idle: files.map_or(limits.max_idle, |files| limits.max_idle.min(files / 4)), ..limits }
+}
+
 async fn sweep_while_used(pool: Weak<Pool>) {
     loop {
         tokio::time::sleep(SWEEP_EVERY).await;
         let Some(pool) = pool.upgrade() else { return };
-        pool.sweep(pool.max_idle);
+        pool.sweep(pool.limits.get().max_idle);
     }
 }

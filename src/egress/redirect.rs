@@ -26,6 +26,7 @@ pub fn next(from: &Request, status: StatusCode, location: &HeaderValue) -> Resul
     Ok(Request {
         method: if keeps_body || from.method == Method::HEAD { from.method.clone() } else { Method::GET },
         url,
+        spellings: from.spellings.clone(),
         headers: headers.map(|(name, value)| (name.clone(), value.clone())).collect(),
         body: if keeps_body { from.body.clone() } else { Bytes::new() },
     })

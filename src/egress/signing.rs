@@ -9,6 +9,7 @@ use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD};
 
 const SHORTEST_SECRET: usize = 16;
 
+/// One `SigningSecret`.
 #[derive(Clone)]
 pub enum Signer {
     Hmac(Rc<hmac::Key>),

@@ -1,36 +1,44 @@
 //! An AMQP 0-9-1 source: a further queue, or an exchange with binding keys.
 
 use std::pin::pin;
+use std::sync::Arc;
 
 use futures_util::StreamExt;
 use lapin::message::Delivery;
 use lapin::options::{BasicAckOptions, ExchangeDeclareOptions, QueueDeclareOptions};
 use lapin::types::{AMQPValue, FieldTable};
-use lapin::{Channel, Connection, Consumer, ExchangeKind};
+use lapin::{Channel, Connection, ExchangeKind};
 
-use super::line::{Line, WINDOW};
-use super::reading::Arrival;
-use super::tap::Tap;
-use crate::amqp::message::text_value;
-use crate::amqp::{self, Broker, BrokerUrl, Context, Error};
+use super::ack_queue::AckQueue;
+use super::subscriber::Subscriber;
+use crate::clock;
+use crate::core::message::IncomingMessage;
+use crate::protocol::amqp091::message::text_value;
+use crate::protocol::amqp091::{
+    self, Amqp091Url, Connector, ConsumerTimeout, Deliveries, Error, ErrorContext, ReadAhead,
+};
+use crate::protocol::limits::MAX_UNACKED;
 
+/// The keys of an AMQP 0-9-1 source.
 #[derive(Clone, PartialEq)]
 pub struct Settings {
-    pub broker: amqp::Settings,
+    pub broker: amqp091::Settings,
     pub queue: String,
     pub quorum: bool,
     pub prefetch: u16,
-    pub exchange: Option<Exchange>,
+    pub exchange: Option<ExchangeBinding>,
     pub declare: Declare,
 }
 
+/// The exchange that a source's queue is bound to, and with which keys.
 #[derive(Clone, PartialEq)]
-pub struct Exchange {
+pub struct ExchangeBinding {
     pub name: String,
     pub kind: String,
     pub keys: Vec<String>,
 }
 
+/// What a source does about its queue and exchange: create them, check that they exist, or neither.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Declare {
     Create,
@@ -38,44 +46,51 @@ pub enum Declare {
     Skip,
 }
 
-pub async fn run(settings: &Settings, tap: &Tap) {
-    let connect = async |url: &BrokerUrl| {
-        let broker = Broker::new(amqp::Settings { urls: vec![url.clone()], ..settings.broker.clone() });
-        let connection = broker.connect(&format!("source {}", tap.gate.name)).await;
-        let connection = connection.map_err(|error| error.to_string())?;
-        let (channel, consumer) =
-            settings.subscribe(&connection, tap).await.map_err(|error| error.to_string())?;
-        Ok((connection, channel, consumer))
+pub async fn run(settings: &Settings, subscriber: &Subscriber) {
+    let connect = async |url: &Amqp091Url| {
+        let broker = Connector::new(amqp091::Settings { urls: vec![url.clone()], ..settings.broker.clone() });
+        let connected = broker.connect_to_consume(&format!("source {}", subscriber.handle.name)).await;
+        let (connection, read_ahead) = connected.map_err(|error| error.to_string())?;
+        let (channel, consumer_timeout) =
+            settings.prepare(&connection, subscriber).await.map_err(|error| error.to_string())?;
+        Ok((connection, read_ahead, channel, consumer_timeout))
     };
-    let serve = async |(connection, channel, consumer): (Connection, Channel, Consumer)| {
-        tap.announce();
-        let ended = take(&channel, consumer, tap).await;
-        if ended.is_ok() {
-            // At worst the last few messages come again.
-            let _ = amqp::close_channel(&channel, &settings.queue).await;
-        }
-        amqp::close(&connection).await;
+    let serve = async |(connection, read_ahead, channel, consumer_timeout): (
+        Connection,
+        Arc<ReadAhead>,
+        Channel,
+        ConsumerTimeout,
+    )| {
+        let ended = match subscriber.wait_for_store().await {
+            true => settings.take(&channel, consumer_timeout, &read_ahead, subscriber).await,
+            false => Ok(()),
+        };
+        amqp091::close(&connection).await;
         ended.map_err(|error| error.to_string())
     };
-    tap.keep_up(&settings.broker.urls, connect, serve).await;
+    subscriber.run_with_reconnect(&settings.broker.urls, connect, serve).await;
 }
 
 impl Settings {
-    async fn subscribe(&self, connection: &Connection, tap: &Tap) -> Result<(Channel, Consumer), Error> {
+    async fn prepare(
+        &self,
+        connection: &Connection,
+        subscriber: &Subscriber,
+    ) -> Result<(Channel, ConsumerTimeout), Error> {
         let (queue, create) = (self.queue.as_str(), self.declare == Declare::Create);
         let declare = async |channel: Channel, passive| {
             let options = QueueDeclareOptions { passive, durable: true, ..Default::default() };
             channel.queue_declare(queue.into(), options, self.arguments()).await
         };
-        if self.declare != Declare::Skip || tap.wants_length() {
+        if self.declare != Declare::Skip || subscriber.wants_length() {
             let found = provide(connection, create, declare)
                 .await
-                .doing(&format!("Could not declare queue {queue}"))?;
-            tap.learn_length(found.message_count().into());
+                .context(&format!("Could not declare queue {queue}"))?;
+            subscriber.learn_length(found.message_count().into());
         }
         let subject = format!("Could not consume from queue {queue}");
-        let channel = amqp::channel(connection).await.doing(&subject)?;
-        if let Some(Exchange { name, kind, keys }) =
+        let channel = amqp091::channel(connection).await.context(&subject)?;
+        if let Some(ExchangeBinding { name, kind, keys }) =
             self.exchange.as_ref().filter(|_| self.declare != Declare::Skip)
         {
             let declare = async |channel: Channel, passive| {
@@ -85,25 +100,47 @@ impl Settings {
             };
             provide(connection, create, declare)
                 .await
-                .doing(&format!("Could not declare exchange {name}"))?;
+                .context(&format!("Could not declare exchange {name}"))?;
             for key in keys.iter().filter(|_| create) {
                 let (name, key) = (name.as_str().into(), key.as_str().into());
                 let bound =
                     channel.queue_bind(queue.into(), name, key, Default::default(), FieldTable::default());
-                bound.await.doing(&format!("Could not bind queue {queue}"))?;
+                bound.await.context(&format!("Could not bind queue {queue}"))?;
             }
         }
-        // Never the broker's own no-ack: it has no prefetch limit, and lapin buffers all that comes.
-        let prefetch = tap.left().clamp(1, self.prefetch.min(WINDOW).into()) as u16;
-        let consumer = amqp::consume(&channel, queue, prefetch).await.doing(&subject)?;
-        Ok((channel, consumer))
+        Ok((channel, amqp091::check_type(connection, queue).await?))
+    }
+
+    async fn take(
+        &self,
+        channel: &Channel,
+        consumer_timeout: ConsumerTimeout,
+        read_ahead: &Arc<ReadAhead>,
+        subscriber: &Subscriber,
+    ) -> Result<(), Error> {
+        // Never the broker's own no-ack: it has no prefetch limit.
+        let prefetch = subscriber.left().clamp(1, self.prefetch.min(MAX_UNACKED).into()) as u16;
+        let subject = format!("Could not consume from queue {}", self.queue);
+        let consumer =
+            amqp091::consume(channel, &self.queue, prefetch, consumer_timeout).await.context(&subject)?;
+        let (tag, mut deliveries) = (consumer.tag(), read_ahead.pace(consumer));
+        subscriber.announce();
+        store_all(channel, &mut deliveries, subscriber).await?;
+        // At worst the last few messages come again.
+        if subscriber.handle.keeps_order() {
+            tokio::join!(amqp091::close_in_order(channel, &self.queue), deliveries.count());
+            return Ok(());
+        }
+        let _ = tokio::join!(channel.basic_cancel(tag, Default::default()), deliveries.count());
+        let _ = amqp091::close_channel(channel, &self.queue).await;
+        Ok(())
     }
 
     fn arguments(&self) -> FieldTable {
         let mut arguments = FieldTable::default();
         arguments.insert("x-queue-type".into(), text_value(if self.quorum { "quorum" } else { "classic" }));
         if self.quorum {
-            arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(amqp::DELIVERY_LIMIT));
+            arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(amqp091::DELIVERY_LIMIT));
         }
         arguments
     }
@@ -115,45 +152,59 @@ async fn provide<T>(
     create: bool,
     declare: impl AsyncFn(Channel, bool) -> lapin::Result<T>,
 ) -> lapin::Result<T> {
-    match declare(amqp::channel(connection).await?, true).await {
-        Err(error) if create && amqp::reply_code(&error) == Some(amqp::NOT_FOUND) => {
-            declare(amqp::channel(connection).await?, false).await
+    match declare(amqp091::channel(connection).await?, true).await {
+        Err(error) if create && amqp091::reply_code(&error) == Some(amqp091::NOT_FOUND) => {
+            declare(amqp091::channel(connection).await?, false).await
         }
         found => found,
     }
 }
 
-async fn take(channel: &Channel, consumer: Consumer, tap: &Tap) -> Result<(), Error> {
-    let mut deliveries = pin!(consumer.then(async |delivery| {
-        let room =
-            tap.gate.budget.room_for(delivery.as_ref().map_or(0, |delivery| delivery.data.len())).await;
-        (delivery, room)
+async fn store_all(
+    channel: &Channel,
+    deliveries: &mut Deliveries,
+    subscriber: &Subscriber,
+) -> Result<(), Error> {
+    let mut deliveries = pin!(deliveries.then(async |delivery| {
+        let permit = subscriber
+            .handle
+            .limits
+            .budget
+            .permit_for(delivery.as_ref().map_or(0, |delivery| delivery.data.len()))
+            .await;
+        (delivery, permit)
     }));
     let acknowledge = async |tags: Vec<u64>| match tags.last() {
         Some(&tag) => {
-            channel.basic_ack(tag, BasicAckOptions { multiple: true }).await.doing("Could not acknowledge")
+            channel.basic_ack(tag, BasicAckOptions { multiple: true }).await.context("Could not acknowledge")
         }
         None => Ok(()),
     };
-    let (mut line, mut ended) = (Line::new(), Ok(()));
-    while ended.is_ok() && tap.left() > 0 {
+    let (mut acks, mut ended) = (AckQueue::new(), Ok(()));
+    while ended.is_ok() && subscriber.left() > 0 {
         tokio::select! {
             biased;
-            () = tap.stop.cancelled() => break,
-            next = deliveries.next(), if line.room() > 0 => match next {
-                Some((Ok(Delivery { delivery_tag, routing_key, properties, data, .. }), room)) => {
-                    let (message, flaw) = amqp::message::read(data.into(), &properties);
-                    let ticket = tap.gate.take(Arrival { message, topic: routing_key.to_string(), flaw }, room);
-                    tap.push(&mut line, Some(delivery_tag), Some(ticket));
+            () = subscriber.stop.cancelled() => break,
+            next = deliveries.next(), if acks.room() > 0 => match next {
+                Some((Ok(Delivery { delivery_tag, routing_key, properties, data, .. }), permit)) => {
+                    subscriber.note_delivery_count(amqp091::message::delivery_count(&properties));
+                    let (mut message, decode_error) = amqp091::message::read(data.into(), &properties, subscriber.handle.delay_header().as_deref());
+                    message.expire_by(amqp091::message::ttl(&properties).map(|ttl| clock::time() + ttl));
+                    if subscriber.handle.has_routes() {
+                        message.properties = amqp091::message::own_properties(&properties);
+                    }
+                    let incoming = IncomingMessage { message, topic: routing_key.to_string(), decode_error, ..Default::default() };
+                    let write = subscriber.handle.admit_or_dead_letter(incoming, permit);
+                    subscriber.push(&mut acks, Some(delivery_tag), Some(write));
                 }
                 Some((Err(error), _)) => ended = Err(Error::new("The channel closed", &error)),
-                None => ended = Err(amqp::cancelled()),
+                None => ended = Err(amqp091::cancelled()),
             },
-            tags = line.next() => ended = acknowledge(tags).await,
+            tags = acks.next() => ended = acknowledge(tags).await,
         }
     }
-    while !line.is_empty() {
-        ended = ended.and(acknowledge(line.next().await).await);
+    while !acks.is_empty() {
+        ended = ended.and(acknowledge(acks.next().await).await);
     }
     ended
 }

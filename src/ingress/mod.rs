@@ -1,74 +1,37 @@
-//! Turning what publishers send into jobs: one adapter for each protocol, and what they share.
+//! Turns what publishers send into stored jobs.
+//!
+//! Each source runs as one task, and a listener adds a task for each client. A message goes through
+//! these stages:
+//!
+//! 1. The adapter gets a `MemoryPermit` from the source's budget, and reads the message into an
+//!    `IncomingMessage`.
+//! 2. The `SourceHandle` has its `Router` make jobs of it: by routes, by the hub, or as an envelope.
+//! 3. The jobs go to the store as a `PendingWrite`, which tries again until they are in.
+//! 4. The adapter has put its acknowledgement into an `AckQueue`, which gives it out once that write has
+//!    ended.
+//!
+//! So the publisher is acknowledged by its adapter, and only after the store has confirmed. Delivery
+//! starts from the store, never from here.
+//!
+//! An adapter is the code for steps 1 and 4. One that listens passes a function to `listener::run`, and
+//! one that connects to a broker passes two to `Subscriber::run_with_reconnect`. It calls
+//! `admit_or_reject` if its sender can be told of a refusal, and else `admit_or_dead_letter`.
+//! `config/protocols.rs` lists the adapters.
 
-use std::rc::Rc;
-
-use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
+pub mod access;
+mod ack_queue;
 pub mod amqp091;
 pub mod amqp10;
-pub mod budget;
-pub mod envelope;
-pub mod gate;
-pub mod herald;
-pub mod hub;
-mod line;
 pub mod listener;
+mod login;
 pub mod mqtt;
-pub mod reading;
-pub mod remote;
-pub mod replier;
-pub mod route;
-pub mod tap;
+pub mod password_file;
+pub mod pending_write;
+pub mod routing;
+pub mod source;
+pub mod subscriber;
 
-use gate::Gate;
-
-/// Tells an adapter to take no more, finish what it has taken, and return.
+/// The signal that tells an adapter to take no more, finish what it has taken, and return.
 pub type Stop = CancellationToken;
-
-/// A protocol that publishers connect to Harepost with.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Listener {
-    Amqp10,
-    Mqtt,
-}
-
-/// A broker that Harepost takes messages from.
-#[derive(Clone, PartialEq)]
-pub enum Subscription {
-    Amqp091(amqp091::Settings),
-    Amqp10(amqp10::client::Settings),
-    Mqtt(mqtt::subscriber::Settings),
-}
-
-impl Listener {
-    pub async fn run(self, socket: &TcpListener, settings: listener::Settings, gate: Rc<Gate>, stop: Stop) {
-        match self {
-            Self::Amqp10 => listener::run(socket, settings, gate, stop, amqp10::listener::serve).await,
-            Self::Mqtt => listener::run(socket, settings, gate, stop, mqtt::listener::serve).await,
-        }
-    }
-
-    pub fn scheme(self) -> &'static str {
-        if self == Self::Mqtt { "mqtt" } else { "amqp" }
-    }
-}
-
-impl Subscription {
-    pub fn broker(&self) -> replier::Broker {
-        match self {
-            Self::Amqp091(settings) => replier::Broker::Amqp091(settings.broker.clone()),
-            Self::Amqp10(settings) => replier::Broker::Amqp10(settings.clone()),
-            Self::Mqtt(settings) => replier::Broker::Mqtt(settings.clone()),
-        }
-    }
-
-    pub async fn run(&self, settings: tap::Settings, gate: Rc<Gate>, stop: Stop) {
-        let tap = tap::Tap::new(settings, gate, stop);
-        match self {
-            Self::Amqp091(settings) => amqp091::run(settings, &tap).await,
-            Self::Amqp10(settings) => amqp10::client::run(settings, &tap).await,
-            Self::Mqtt(settings) => mqtt::subscriber::run(settings, &tap).await,
-        }
-    }
-}

@@ -1,4 +1,4 @@
-//! The log and the error file: `<RFC 3339 time> - <text>`, or JSON.
+//! The log and the error file: `<RFC 3339 time> - <text>`, or JSON with the same text.
 
 use std::cell::RefCell;
 use std::fmt::{self, Write};
@@ -6,24 +6,38 @@ use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use serde_json::Value as Json;
 
+use super::job_fields::JobFields;
 use super::log_file::{self, LogFile};
 use super::service_lines::ServiceLines;
+use crate::core::named::named;
 use crate::core::text::Escaped;
 
+/// The keys of `[Log]`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     pub log_file: PathBuf,
     pub err_file: PathBuf,
-    pub json: bool,
+    pub format: LogFormat,
 }
 
+named! {
+    /// How jobs are logged.
+    LogFormat {
+        /// As rabbitmq-worker does.
+        Text = "text",
+        Compact = "compact",
+        Json = "json",
+    }
+}
+
+/// A log file that cannot be opened.
 #[derive(Debug, thiserror::Error)]
 #[error("Could not open the {role}: {} - {source}", .path.display())]
 pub struct OpenError {
@@ -32,6 +46,7 @@ pub struct OpenError {
     source: io::Error,
 }
 
+/// How important a log line is.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Level {
     Debug,
@@ -40,6 +55,7 @@ pub enum Level {
     Error,
 }
 
+/// The process's log and error files.
 pub struct Log {
     log: LogFile,
     errors: LogFile,
@@ -47,12 +63,18 @@ pub struct Log {
 }
 
 /// Both files, opened but not yet written to.
-pub struct Files(File, File, bool);
+pub struct LogFiles(File, File, LogFormat);
 
 /// The process has one log, whose writer threads need its format too.
-static IS_JSON: AtomicBool = AtomicBool::new(false);
+static FORMAT: AtomicUsize = AtomicUsize::new(0);
 
-impl Files {
+impl LogFormat {
+    pub(super) fn current() -> Self {
+        Self::ALL[FORMAT.load(Relaxed)]
+    }
+}
+
+impl LogFiles {
     pub fn open(settings: &Settings) -> Result<Self, OpenError> {
         let open = |role, path: &Path| {
             log_file::open(path).map_err(|source| OpenError { role, path: path.into(), source })
@@ -60,17 +82,18 @@ impl Files {
         Ok(Self(
             open("log file", &settings.log_file)?,
             open("error file", &settings.err_file)?,
-            settings.json,
+            settings.format,
         ))
     }
 }
 
 impl Log {
-    /// Also takes over this process's `tracing` events.
-    pub fn start(Files(log, errors, json): Files, debug: bool) -> io::Result<Arc<Self>> {
-        IS_JSON.store(json, Relaxed);
-        let notice =
-            |lost| with_line(Level::Error, None, format_args!("{lost} log lines were lost"), str::to_owned);
+    /// Starts the log's threads, and takes over this process's `tracing` events.
+    pub fn start(LogFiles(log, errors, format): LogFiles, debug: bool) -> io::Result<Arc<Self>> {
+        FORMAT.store(format as usize, Relaxed);
+        let notice = |lost| {
+            with_line(Level::Error, None, None, format_args!("{lost} log lines were lost"), str::to_owned)
+        };
         let log = Arc::new(Self {
             log: LogFile::start(log, notice)?,
             errors: LogFile::start(errors, notice)?,
@@ -80,8 +103,8 @@ impl Log {
         Ok(log)
     }
 
-    pub fn switch_to(&self, Files(log, errors, json): Files) {
-        IS_JSON.store(json, Relaxed);
+    pub fn switch_to(&self, LogFiles(log, errors, format): LogFiles) {
+        FORMAT.store(format as usize, Relaxed);
         self.log.switch_to(log);
         self.errors.switch_to(errors);
     }
@@ -91,12 +114,23 @@ impl Log {
         self.errors.flush();
     }
 
-    /// `id` is that of the job that the line is about.
+    /// Writes one line. `id` is that of the job that the line is about.
     pub(super) fn write(&self, level: Level, id: Option<&str>, text: fmt::Arguments) {
+        self.write_with(level, id, None, text);
+    }
+
+    /// The same, with further members for a line in JSON.
+    pub(super) fn write_with(
+        &self,
+        level: Level,
+        id: Option<&str>,
+        fields: Option<&JobFields>,
+        text: fmt::Arguments,
+    ) {
         if level == Level::Debug && !self.debug {
             return;
         }
-        with_line(level, id, text, |line| {
+        with_line(level, id, fields, text, |line| {
             self.log.append(line.as_bytes());
             if level == Level::Error {
                 self.errors.append(line.as_bytes());
@@ -105,12 +139,21 @@ impl Log {
     }
 }
 
-fn with_line<T>(level: Level, id: Option<&str>, text: fmt::Arguments, then: impl FnOnce(&str) -> T) -> T {
-    if IS_JSON.load(Relaxed) {
+fn with_line<T>(
+    level: Level,
+    id: Option<&str>,
+    fields: Option<&JobFields>,
+    text: fmt::Arguments,
+    then: impl FnOnce(&str) -> T,
+) -> T {
+    if LogFormat::current() == LogFormat::Json {
         let level = ["debug", "info", "error"][level as usize];
         let id = id.map(|id| format!(",\"message_id\":{}", Json::from(id))).unwrap_or_default();
         let (time, text) = (Timestamp::now(), Json::from(text.to_string()));
-        return then(&format!("{{\"time\":\"{time:.3}\",\"level\":\"{level}\"{id},\"message\":{text}}}\n"));
+        let more = fields.map(JobFields::json_members).unwrap_or_default();
+        return then(&format!(
+            "{{\"time\":\"{time:.3}\",\"level\":\"{level}\"{id},\"message\":{text}{more}}}\n"
+        ));
     }
     thread_local! {
         /// The last line, its second, and the length of its time stamp, which is costly to make.
@@ -123,10 +166,16 @@ fn with_line<T>(level: Level, id: Option<&str>, text: fmt::Arguments, then: impl
             (*second, *stamp_length) = (now.as_second(), line.len());
         }
         line.truncate(*stamp_length);
-        let _ = match id {
-            Some(id) => writeln!(line, "Message ID {} - {text}", Escaped(id)),
-            None => writeln!(line, "{text}"),
-        };
+        if let Some(id) = id {
+            line.push_str("Message ID ");
+            let _ = Escaped(id).write_to(line);
+            line.push_str(" - ");
+        }
+        match text.as_str() {
+            Some(fixed) => line.push_str(fixed),
+            None => _ = line.write_fmt(text),
+        }
+        line.push('\n');
         then(line)
     })
 }

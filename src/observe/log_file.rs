@@ -10,20 +10,21 @@ use std::time::Duration;
 
 const MAX_BUFFERED: usize = 4 << 20;
 /// Lines that come within this of a write share the next one.
-const GATHER: Duration = Duration::from_millis(10);
-const FLUSH_TIME: Duration = Duration::from_secs(2);
+const WRITE_LINGER: Duration = Duration::from_millis(10);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub struct LogFile(Arc<Shared>);
+/// A file that takes lines without ever blocking.
+pub struct LogFile(Arc<SharedBuffer>);
 
-struct Shared {
-    state: Mutex<State>,
+struct SharedBuffer {
+    state: Mutex<BufferState>,
     changed: Condvar,
     /// Makes the line that owns up to lost ones.
     notice: fn(usize) -> String,
 }
 
 #[derive(Default)]
-struct State {
+struct BufferState {
     buffer: Vec<u8>,
     /// A file to switch to once so many bytes of the buffer are written.
     next_file: Option<(usize, File)>,
@@ -42,7 +43,7 @@ pub fn open(path: &Path) -> io::Result<File> {
 
 impl LogFile {
     pub fn start(file: File, notice: fn(usize) -> String) -> io::Result<Self> {
-        let shared = Arc::new(Shared { state: Mutex::default(), changed: Condvar::new(), notice });
+        let shared = Arc::new(SharedBuffer { state: Mutex::default(), changed: Condvar::new(), notice });
         let writer = Arc::clone(&shared);
         std::thread::Builder::new().name("log".into()).spawn(move || writer.write_forever(file))?;
         Ok(Self(shared))
@@ -66,16 +67,16 @@ impl LogFile {
 
     /// Waits, for a short time at most, until everything is written.
     pub fn flush(&self) {
-        drop(self.0.changed.wait_timeout_while(self.0.lock(), FLUSH_TIME, |state| !state.asleep));
+        drop(self.0.changed.wait_timeout_while(self.0.lock(), FLUSH_TIMEOUT, |state| !state.asleep));
     }
 }
 
-impl Shared {
-    fn lock(&self) -> MutexGuard<'_, State> {
+impl SharedBuffer {
+    fn lock(&self) -> MutexGuard<'_, BufferState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn wake(&self, state: &mut State) {
+    fn wake(&self, state: &mut BufferState) {
         if std::mem::take(&mut state.asleep) {
             self.changed.notify_all();
         }
@@ -105,7 +106,7 @@ impl Shared {
             self.write(&mut file, new, &mut lost);
             lost += overflow;
             lines.clear();
-            std::thread::sleep(GATHER);
+            std::thread::sleep(WRITE_LINGER);
         }
     }
 

@@ -10,6 +10,7 @@ use tracing::{Event, Metadata, Subscriber};
 use super::log::{Level, Log};
 use crate::core::text::Escaped;
 
+/// The `tracing` subscriber of the process.
 pub struct ServiceLines(pub Arc<Log>);
 
 impl Subscriber for ServiceLines {

@@ -8,10 +8,10 @@ use serde::Serialize;
 use tokio::sync::mpsc;
 
 use crate::clock;
-use crate::core::answer::Verdict;
-use crate::core::destination::HostPattern;
+use crate::core::attempt::Verdict;
 use crate::core::event::{Event, Observer, Subject};
-use crate::core::store::Fate;
+use crate::core::filter::JobFilter;
+use crate::core::store::Disposition;
 use crate::core::text::clip;
 
 pub mod exchange;
@@ -19,38 +19,37 @@ pub mod exchange;
 const MAX_LISTENERS: usize = 32;
 const BUFFER: usize = 4096;
 
-/// Free while nobody listens.
+/// The observer that passes events on to live listeners. It costs nothing while nobody listens.
 #[derive(Default)]
 pub struct Trace {
-    listeners: RefCell<Vec<Listener>>,
+    listeners: RefCell<Vec<TraceListener>>,
     /// Events that a listener was too slow for.
     pub skipped: Rc<Cell<u64>>,
 }
 
-struct Listener {
-    filter: Filter,
-    lines: mpsc::Sender<Rc<Line>>,
+struct TraceListener {
+    filter: TraceFilter,
+    lines: mpsc::Sender<Rc<TraceLine>>,
 }
 
+/// Which events a listener wants. All that is given must hold.
 #[derive(Default)]
-pub struct Filter {
-    pub id: Option<String>,
-    pub source: Option<String>,
-    pub host: Option<HostPattern>,
+pub struct TraceFilter {
+    pub jobs: JobFilter,
     pub event: Option<String>,
-    pub outcome: Option<String>,
 }
 
-pub struct Line {
+/// One event as it is published.
+pub struct TraceLine {
     /// `accept.<source>`, `attempt.<host>` or `done.<outcome>`.
     pub key: String,
     pub json: String,
 }
 
-/// It holds no path, header or body, since those can be secret.
+/// One event of the trace. It holds no path, header or body, since those can be secret.
 #[derive(Default, Serialize, JsonSchema)]
 pub struct TraceEvent<'a> {
-    /// `accept`, `attempt` or `done`.
+    #[schemars(extend("enum" = ["accept", "attempt", "done"]))]
     event: &'a str,
     at: String,
     message_id: &'a str,
@@ -69,11 +68,13 @@ pub struct TraceEvent<'a> {
 }
 
 impl Trace {
-    /// Nothing if too many are listening already.
-    pub fn listen(&self, filter: Filter) -> Option<mpsc::Receiver<Rc<Line>>> {
+    /// Adds a listener. Nothing if too many are listening already.
+    pub fn listen(&self, filter: TraceFilter) -> Option<mpsc::Receiver<Rc<TraceLine>>> {
         let (mut listeners, (lines, heard)) = (self.listeners.borrow_mut(), mpsc::channel(BUFFER));
         listeners.retain(|listener| !listener.lines.is_closed());
-        (listeners.len() < MAX_LISTENERS).then(|| listeners.push(Listener { filter, lines })).map(|()| heard)
+        (listeners.len() < MAX_LISTENERS)
+            .then(|| listeners.push(TraceListener { filter, lines }))
+            .map(|()| heard)
     }
 }
 
@@ -84,29 +85,44 @@ impl Observer for Trace {
         let (subject, shown) = match event {
             _ if listeners.is_empty() => return,
             Event::Accepted(subject) => (subject, TraceEvent { event: "accept", ..Default::default() }),
-            Event::Ended { job, answer, verdict, took } => (
+            Event::Ended { job, result, verdict, took, .. } => (
                 Subject::of(job),
                 TraceEvent {
                     event: "attempt",
                     attempt: Some(job.progress.attempts.saturating_add(1)),
-                    status: answer.response().map(|response| response.status.as_u16()),
+                    status: result.response().map(|response| response.status.as_u16()),
                     duration_ms: Some(took.as_millis() as u64),
-                    error: (verdict != Verdict::Delivered).then(|| answer.to_string()),
+                    error: (verdict != Verdict::Delivered).then(|| result.to_string()),
                     ..Default::default()
                 },
             ),
-            Event::Settled { fate: Fate::Wait(_), .. } | Event::Stored { .. } | Event::Began { .. } => return,
-            Event::Settled { subject, fate } => {
-                let error = if let Fate::Dead(letter) = fate { Some(letter.error.clone()) } else { None };
+            Event::Settled { disposition: Disposition::Wait(_) | Disposition::ChangeKey(_), .. }
+            | Event::Stored { .. }
+            | Event::Cancelled { .. }
+            | Event::Began { .. }
+            | Event::BatchEnded { .. }
+            | Event::Breaker { .. }
+            | Event::UrlBreaker { .. } => return,
+            Event::Settled { subject, disposition } => {
+                let error = if let Disposition::Dead(letter) = disposition {
+                    Some(letter.error.clone())
+                } else {
+                    None
+                };
                 (
                     subject,
-                    TraceEvent { event: "done", outcome: Some(fate.name()), error, ..Default::default() },
+                    TraceEvent {
+                        event: "done",
+                        outcome: Some(disposition.name()),
+                        error,
+                        ..Default::default()
+                    },
                 )
             }
         };
         let (kind, outcome) = (shown.event, shown.outcome);
         let line = std::cell::LazyCell::new(|| Rc::new(shown.into_line(subject)));
-        for Listener { filter, lines } in listeners.iter() {
+        for TraceListener { filter, lines } in listeners.iter() {
             if filter.passes(subject, kind, outcome) && lines.try_send(Rc::clone(&line)).is_err() {
                 self.skipped.set(self.skipped.get() + 1);
             }
@@ -114,20 +130,18 @@ impl Observer for Trace {
     }
 }
 
-impl Filter {
+impl TraceFilter {
     fn passes(&self, subject: Subject, event: &str, outcome: Option<&str>) -> bool {
-        let is =
-            |wanted: &Option<String>, actual: Option<&str>| wanted.is_none() || wanted.as_deref() == actual;
-        is(&self.id, Some(subject.id))
-            && is(&self.source, Some(subject.source))
-            && is(&self.event, Some(event))
-            && is(&self.outcome, outcome)
-            && self.host.as_ref().is_none_or(|host| subject.origin.is_some_and(|origin| host.matches(origin)))
+        self.event.as_ref().is_none_or(|wanted| wanted == event)
+            && self.jobs.takes_id(subject.id)
+            && self.jobs.takes_source(subject.source)
+            && self.jobs.takes_outcome(outcome)
+            && self.jobs.takes_origin(subject.origin)
     }
 }
 
 impl<'a> TraceEvent<'a> {
-    fn into_line(self, Subject { id, source, origin }: Subject<'a>) -> Line {
+    fn into_line(self, Subject { id, source, origin, .. }: Subject<'a>) -> TraceLine {
         let about = match (self.outcome, self.attempt.and(origin)) {
             (Some(outcome), _) => outcome.to_owned(),
             (_, Some(origin)) => origin.host.to_string(),
@@ -141,6 +155,6 @@ impl<'a> TraceEvent<'a> {
             host: origin.map(|origin| origin.authority()),
             ..self
         };
-        Line { key, json: serde_json::to_string(&event).unwrap_or_default() }
+        TraceLine { key, json: serde_json::to_string(&event).unwrap_or_default() }
     }
 }

@@ -5,61 +5,74 @@ use std::rc::Rc;
 
 use tokio::sync::{mpsc, watch};
 
-use crate::amqp;
 use crate::core::message::Message;
-use crate::core::store::{Entry, Epitaph, Intake};
+use crate::core::order::OrderRules;
+use crate::core::store::{DeadLetterMeta, Entry, StoreEvent};
+use crate::protocol::amqp091;
 
-mod census;
-mod door;
+mod depths;
 pub mod embedded;
+mod health;
+mod keys;
 pub mod migrate;
 pub mod rabbit;
+mod retry;
+mod window;
+mod writer;
 
-pub use census::{Census, Counts};
-pub use door::{Door, Hall};
+pub use depths::{DepthCache, Depths, MainQueueCounts, MainQueueWatch};
+pub use health::Health;
 use rabbit::RabbitStore;
+pub use retry::{RetryFilter, RetryProgress, RetryTarget};
+pub use writer::StoreWriter;
+use writer::{KeyRequest, RecallQueue, RecallRequest, StoreQueues, WriteQueue};
 
+/// Which store is used, and its settings.
 #[derive(Clone, PartialEq)]
 pub enum Settings {
     Rabbit(rabbit::Settings),
     Embedded(embedded::Settings),
 }
 
+/// A failure of either store.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
-    Rabbit(#[from] amqp::Error),
+    Rabbit(#[from] amqp091::Error),
     #[error(transparent)]
     Embedded(#[from] embedded::Error),
 }
 
+/// Either store, before it serves. Commands use it as it is.
 pub enum Store {
     Rabbit(Rc<RabbitStore>),
     Embedded(embedded::Settings),
 }
 
 /// A store that is ready to hand out jobs.
-pub enum Opened {
-    Rabbit(Box<rabbit::Opened>),
-    Embedded(embedded::Opened),
+pub enum OpenStore {
+    Rabbit(Box<rabbit::OpenRabbitStore>),
+    Embedded(embedded::OpenEmbeddedStore),
 }
 
-/// Brings settings that `Settings::can_become` allows. The store stops when its sender is dropped.
-pub type Control = watch::Receiver<Settings>;
+/// Brings a running store the settings that `Settings::can_become` allows. The store stops when its
+/// sender is dropped.
+pub type SettingsWatch = watch::Receiver<Settings>;
 
-pub struct Letter {
+/// A stored message that was not delivered, and why.
+pub struct DeadLetter {
     pub message: Message,
-    pub epitaph: Epitaph,
-    /// What its store knows it by in this reading.
+    pub meta: DeadLetterMeta,
+    /// What its reader knows it by: a delivery tag or a row's key.
     pub key: u64,
-    /// The same in every reading.
-    pub mark: u64,
+    /// A value that is the same for every reader, so that a later page can leave it out.
+    pub fingerprint: u64,
 }
 
-/// The dead letters that were there at the start, so that a job which dies again is not met again.
-pub enum DeadLetters<'a> {
-    Rabbit(Box<rabbit::DeadLetters<'a>>),
-    Embedded(embedded::DeadLetters),
+/// Reads the dead letters that were there at its start, so that a job which dies again is not met again.
+pub enum DeadLetterReader<'a> {
+    Rabbit(Box<rabbit::RabbitDeadReader<'a>>),
+    Embedded(embedded::EmbeddedDeadReader),
 }
 
 impl Settings {
@@ -67,7 +80,36 @@ impl Settings {
     pub fn can_become(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Embedded(old), Self::Embedded(new)) => old.path == new.path,
-            _ => self == other,
+            // The first `Order` needs the checks of a start.
+            (Self::Rabbit(old), Self::Rabbit(new)) => {
+                (old.ordered.is_some() || new.ordered.is_none())
+                    && *new == rabbit::Settings { ordered: new.ordered.clone(), ..old.clone() }
+            }
+            _ => false,
+        }
+    }
+
+    /// Whether both surely lead to one store, whatever their login and limits.
+    pub fn holds_same_jobs(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Embedded(old), Self::Embedded(new)) => old.path == new.path,
+            (Self::Rabbit(old), Self::Rabbit(new)) => {
+                let is_shared =
+                    |url: &amqp091::Amqp091Url| new.broker.urls.iter().any(|other| url.is_same_place(other));
+                old.name == new.name && old.broker.urls.iter().any(is_shared)
+            }
+            _ => false,
+        }
+    }
+
+    /// Where the jobs are, in words.
+    pub fn place(&self) -> String {
+        match self {
+            Self::Embedded(store) => format!("the folder {}", store.path.display()),
+            Self::Rabbit(store) => {
+                let urls: Vec<_> = store.broker.urls.iter().map(ToString::to_string).collect();
+                format!("queue {} at {}", store.name, urls.join(", "))
+            }
         }
     }
 }
@@ -80,11 +122,12 @@ impl Store {
         }
     }
 
-    /// Waits for a broker that is not up yet.
-    pub async fn open(self) -> Result<Opened, Error> {
+    /// Makes the store ready to serve. It waits for a broker that is not up yet. If it `takes_over_order`,
+    /// it consumes only once the store before it has ended, since two consumers would mix up the main queue.
+    pub async fn open(self, takes_over_order: bool) -> Result<OpenStore, Error> {
         Ok(match self {
-            Self::Rabbit(store) => Opened::Rabbit(Box::new(store.open().await?)),
-            Self::Embedded(settings) => Opened::Embedded(embedded::Opened::open(settings)?),
+            Self::Rabbit(store) => OpenStore::Rabbit(Box::new(store.open(!takes_over_order).await?)),
+            Self::Embedded(settings) => OpenStore::Embedded(embedded::OpenEmbeddedStore::open(settings)?),
         })
     }
 
@@ -96,7 +139,7 @@ impl Store {
         }
     }
 
-    /// For a command, which may run beside the service. Returns once the job is safely stored.
+    /// Stores one job for a command, which may run beside the service. Returns once it is safe.
     pub async fn admit(&self, entry: Entry) -> Result<(), Error> {
         match self {
             Self::Rabbit(store) => Ok(store.admit(&entry).await?),
@@ -104,26 +147,63 @@ impl Store {
         }
     }
 
-    pub async fn dead_letters(&self) -> Result<DeadLetters<'_>, Error> {
+    /// Whether a service is taking jobs from it, if that can be found out.
+    pub async fn is_served(&self) -> Option<bool> {
+        match self {
+            Self::Rabbit(store) => store.has_consumer().await,
+            Self::Embedded(settings) => embedded::Lock::is_taken(&settings.path),
+        }
+    }
+
+    /// Makes the waiting jobs that pass a filter due now. It may run beside the service, and loses no job
+    /// however it ends. `report` is called after each step.
+    pub async fn retry(
+        &self,
+        filter: &RetryFilter<'_>,
+        mut report: impl FnMut(RetryProgress),
+    ) -> Result<RetryProgress, Error> {
+        match self {
+            Self::Rabbit(store) => Ok(store.retry(filter, &mut report).await?),
+            Self::Embedded(settings) => Ok(embedded::retry(settings, filter, &mut report)?),
+        }
+    }
+
+    pub async fn dead_letters(&self) -> Result<DeadLetterReader<'_>, Error> {
         Ok(match self {
-            Self::Rabbit(store) => DeadLetters::Rabbit(Box::new(store.dead_letters().await?)),
-            Self::Embedded(settings) => DeadLetters::Embedded(embedded::DeadLetters::open(settings)?),
+            Self::Rabbit(store) => DeadLetterReader::Rabbit(Box::new(store.dead_letters().await?)),
+            Self::Embedded(settings) => {
+                DeadLetterReader::Embedded(embedded::EmbeddedDeadReader::open(settings)?)
+            }
         })
     }
 }
 
-impl Opened {
-    /// Hands out jobs until told to stop, and takes them in until `hall` is closed. Returns
-    /// once every receipt is settled. `PrefetchCount` bounds what `intake` can hold.
-    pub async fn serve(self, intake: mpsc::UnboundedSender<Intake>, hall: Hall, control: Control) {
+impl OpenStore {
+    pub fn health(&self) -> Rc<Health> {
         match self {
-            Self::Rabbit(opened) => opened.serve(intake, hall, control).await,
-            Self::Embedded(opened) => opened.serve(intake, hall, control).await,
+            Self::Rabbit(opened) => opened.health(),
+            Self::Embedded(opened) => opened.health(),
+        }
+    }
+
+    /// Hands out jobs until told to stop, and takes them in until its `queues` are closed. Returns
+    /// once every receipt is settled. `PrefetchCount` and `PrefetchBytes` bound what `store_events` can hold.
+    pub async fn serve(
+        self,
+        store_events: mpsc::UnboundedSender<StoreEvent>,
+        queues: StoreQueues,
+        rules: Rc<dyn OrderRules>,
+        previous: impl Future<Output = ()>,
+        control: SettingsWatch,
+    ) {
+        match self {
+            Self::Rabbit(opened) => opened.serve(store_events, queues, rules, previous, control).await,
+            Self::Embedded(opened) => opened.serve(store_events, queues, control).await,
         }
     }
 }
 
-impl DeadLetters<'_> {
+impl DeadLetterReader<'_> {
     pub fn unread(&self) -> u64 {
         match self {
             Self::Rabbit(letters) => letters.unread().into(),
@@ -131,15 +211,15 @@ impl DeadLetters<'_> {
         }
     }
 
-    /// Lets the store leave out those up to a mark, if it keeps them in order.
-    pub fn skip_to(&mut self, mark: u64) {
+    /// Lets the store leave out the letters up to a fingerprint, if it keeps them in order.
+    pub fn skip_to(&mut self, fingerprint: u64) {
         if let Self::Embedded(letters) = self {
-            letters.skip_to(mark);
+            letters.skip_to(fingerprint);
         }
     }
 
-    /// The next few. Empty at the end.
-    pub async fn next_page(&mut self) -> Result<Vec<Letter>, Error> {
+    /// The next few dead letters. Empty at the end.
+    pub async fn next_page(&mut self) -> Result<Vec<DeadLetter>, Error> {
         match self {
             Self::Rabbit(letters) => Ok(letters.next_page().await?),
             Self::Embedded(letters) => Ok(letters.next_page()?),
@@ -147,14 +227,22 @@ impl DeadLetters<'_> {
     }
 
     /// Makes letters of the last page jobs again, with a fresh deadline and attempt count.
-    pub async fn replay(&mut self, chosen: Vec<Letter>) -> Result<(), Error> {
+    pub async fn replay(&mut self, chosen: Vec<DeadLetter>) -> Result<(), Error> {
         match self {
             Self::Rabbit(letters) => Ok(letters.replay(chosen).await?),
             Self::Embedded(letters) => Ok(letters.replay(&chosen)?),
         }
     }
 
-    pub async fn remove(&mut self, chosen: &[Letter]) -> Result<(), Error> {
+    /// Puts a job in the place of each of these letters of the last page.
+    pub async fn replace(&mut self, chosen: Vec<(DeadLetter, Entry)>) -> Result<(), Error> {
+        match self {
+            Self::Rabbit(letters) => Ok(letters.replace(chosen).await?),
+            Self::Embedded(letters) => Ok(letters.replace(&chosen)?),
+        }
+    }
+
+    pub async fn remove(&mut self, chosen: &[DeadLetter]) -> Result<(), Error> {
         match self {
             Self::Rabbit(letters) => Ok(letters.remove(chosen).await?),
             Self::Embedded(letters) => Ok(letters.remove(chosen)?),
@@ -169,7 +257,7 @@ impl DeadLetters<'_> {
     }
 }
 
-/// Reads what a store has kept of a source's notes. Without them the job has no address rules.
-fn read_provenance(json: &str) -> Result<std::sync::Arc<crate::core::message::Provenance>, String> {
+/// Reads what a store has kept of a job's source. Without that the job has no address rules.
+fn read_source_info(json: &str) -> Result<std::sync::Arc<crate::core::message::SourceInfo>, String> {
     serde_json::from_str(json).map_err(|_| "The stored note of its source is damaged".into())
 }

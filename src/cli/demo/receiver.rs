@@ -9,14 +9,15 @@ use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 
+/// An HTTP server that records its requests.
 #[derive(Clone)]
-pub struct Receiver {
+pub struct DemoReceiver {
     pub url: String,
     requests: Rc<RefCell<Vec<String>>>,
     statuses: Rc<RefCell<VecDeque<u16>>>,
 }
 
-impl Receiver {
+impl DemoReceiver {
     pub async fn start() -> std::io::Result<Self> {
         let listener = TcpListener::bind("127.0.0.1:0").await?;
         let receiver = Self {

@@ -1,5 +1,5 @@
 use super::*;
-use crate::ingress::Subscription;
+use crate::config::protocols::Subscription;
 use crate::store::Settings;
 
 #[test]
@@ -18,7 +18,7 @@ fn only_loopback_listeners_may_reach_more_than_public_by_default() {
                    [Source \"far\"]\nProtocol = amqp10\nListen = 0.0.0.0:3\nAnonymous = yes\n\
                    [Source \"broker\"]\nProtocol = amqp091\nQueue = q";
     let allowed: Vec<_> =
-        with(sources).unwrap().sources.into_iter().map(|source| source.reading.allow).collect();
+        with(sources).unwrap().sources.into_iter().map(|source| source.router.allow).collect();
     assert_eq!(allowed, ["public, private, loopback", "public, private, loopback", "public", "public"]);
 }
 
@@ -70,7 +70,7 @@ fn each_mistake_in_a_source_or_route_is_named() {
             "t.conf:6: [Source] Url is not a URL",
         ),
     ] {
-        let found = mistakes(&text);
+        let found = errors(&text);
         assert!(
             found.len() == 1 && found[0].starts_with(expected) && !found[0].contains("hunter2"),
             "{found:?}"
@@ -90,13 +90,13 @@ fn variables_change_a_named_section_or_make_one() {
     let ports = config
         .sources
         .iter()
-        .map(|source| (&*source.reading.source, source.transport.listener().unwrap().address.port()));
+        .map(|source| (&*source.router.source, source.transport.listener().unwrap().address.port()));
     assert_eq!(ports.collect::<Vec<_>>(), [("My-Devices", 7), ("new", 8)]);
     assert!(matches!(&config.store, Settings::Embedded(store) if store.path.starts_with("/home/ann")));
 }
 
 #[test]
 fn a_file_for_rabbitmq_worker_never_falls_back_to_the_embedded_store() {
-    let mistakes = parse(b"[Queue]\nName = n\nWaitDelay = 30", &[("HOME", "/")]).err().unwrap().to_string();
-    assert!(mistakes.starts_with("t.conf:3: [Queue] WaitDelay needs RabbitmqURL"), "{mistakes}");
+    let errors = parse(b"[Queue]\nName = n\nWaitDelay = 30", &[("HOME", "/")]).err().unwrap().to_string();
+    assert!(errors.starts_with("t.conf:3: [Queue] WaitDelay needs RabbitmqURL"), "{errors}");
 }

@@ -2,14 +2,15 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+/// What kind of network an IP address belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Class {
+pub enum AddressClass {
     Public,
     /// Anything else that the internet does not route: private, shared, reserved or multicast.
     Private,
     Loopback,
     /// Link-local, or a cloud's metadata service. No word in a rule covers these.
-    Guarded,
+    LinkLocalOrMetadata,
 }
 
 /// Alibaba, Azure and Oracle. The others use link-local addresses.
@@ -41,7 +42,7 @@ fn unwrapped(address: IpAddr) -> IpAddr {
     }
 }
 
-impl Class {
+impl AddressClass {
     pub fn of(address: IpAddr) -> Self {
         match plain(address) {
             IpAddr::V4(v4) => Self::of_v4(v4),
@@ -53,7 +54,7 @@ impl Class {
         match address.octets() {
             // Connecting to 0.0.0.0 reaches this machine.
             [0 | 127, ..] => Self::Loopback,
-            octets if address.is_link_local() || METADATA.contains(&octets) => Self::Guarded,
+            octets if address.is_link_local() || METADATA.contains(&octets) => Self::LinkLocalOrMetadata,
             [100, 64..=127, ..] | [192, 0, 0, _] | [198, 18 | 19, ..] | [224..=255, ..] => Self::Private,
             _ if address.is_private() || address.is_documentation() => Self::Private,
             _ => Self::Public,
@@ -63,7 +64,9 @@ impl Class {
     fn of_v6(address: Ipv6Addr) -> Self {
         match address.segments() {
             [0, 0, 0, 0, 0, 0, 0, 0 | 1] => Self::Loopback,
-            segments if address.is_unicast_link_local() || METADATA_V6.contains(&segments) => Self::Guarded,
+            segments if address.is_unicast_link_local() || METADATA_V6.contains(&segments) => {
+                Self::LinkLocalOrMetadata
+            }
             // Teredo and other protocol assignments, and documentation.
             [0x2001, 0..=0x1ff | 0xdb8, ..] | [0x3fff, 0..=0xfff, ..] => Self::Private,
             [0x2000..=0x3fff, ..] => Self::Public,
@@ -76,7 +79,7 @@ impl Class {
             Self::Public => "public",
             Self::Private => "private",
             Self::Loopback => "loopback",
-            Self::Guarded => "link-local or cloud metadata",
+            Self::LinkLocalOrMetadata => "link-local or cloud metadata",
         }
     }
 }

@@ -5,18 +5,19 @@ use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
 
-use super::class::{Class, plain};
+use super::class::{AddressClass, plain};
 use crate::core::destination::HostPattern;
 use crate::core::url::{Host, Origin, parse_host};
 
-const WORDS: [Class; 3] = [Class::Public, Class::Private, Class::Loopback];
+const WORDS: [AddressClass; 3] = [AddressClass::Public, AddressClass::Private, AddressClass::Loopback];
 
+/// The items of an `Allow` or `Deny` key.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Rules(Vec<Rule>);
 
 #[derive(Clone, Debug, PartialEq)]
 enum Rule {
-    Class(Class),
+    Class(AddressClass),
     Network(IpNet),
     Socket(SocketAddr),
     Host(HostPattern),
@@ -24,7 +25,7 @@ enum Rule {
 
 /// An address that is about to be connected to, and the name under which it was found.
 #[derive(Clone, Copy)]
-pub(super) struct Target<'a> {
+pub(super) struct Candidate<'a> {
     pub origin: &'a Origin,
     /// Unknown if only a proxy can look the name up.
     pub address: Option<IpAddr>,
@@ -34,15 +35,15 @@ pub(super) struct Target<'a> {
 
 impl Rules {
     pub fn public() -> Self {
-        Self(vec![Rule::Class(Class::Public)])
+        Self(vec![Rule::Class(AddressClass::Public)])
     }
 
-    /// All but the guarded addresses and Harepost's own listeners.
+    /// The rules that allow all but link-local and metadata addresses, and Harepost's own listeners.
     pub fn anywhere() -> Self {
         Self(WORDS.map(Rule::Class).to_vec())
     }
 
-    /// The error is the item that cannot be read.
+    /// Reads a list of rules. The error is the item that cannot be read.
     pub fn parse(text: &str) -> Result<Self, &str> {
         let items = text.split([',', ' ', '\t']).filter(|item| !item.is_empty());
         items.map(|item| Rule::parse(item).ok_or(item)).collect::<Result<_, _>>().map(Self)
@@ -56,12 +57,12 @@ impl Rules {
         self.0.is_empty()
     }
 
-    pub(super) fn allow(&self, Target { origin, address, own }: Target) -> bool {
-        let class = address.map(Class::of);
+    pub(super) fn allow(&self, Candidate { origin, address, own }: Candidate) -> bool {
+        let class = address.map(AddressClass::of);
         if class.is_none() && WORDS.iter().all(|&word| self.0.contains(&Rule::Class(word))) {
             return true;
         }
-        let guarded = class == Some(Class::Guarded);
+        let guarded = class == Some(AddressClass::LinkLocalOrMetadata);
         self.0.iter().any(|rule| match rule {
             Rule::Socket(_) => rule.covers(origin, address),
             // A job that could call a listener would gain that listener's rules.
@@ -69,13 +70,17 @@ impl Rules {
             _ if own => false,
             // A name is only as trustworthy as whoever answers for it.
             Rule::Host(_) if guarded => false,
-            Rule::Network(network) if guarded && Class::of(network.network()) != Class::Guarded => false,
+            Rule::Network(network)
+                if guarded && AddressClass::of(network.network()) != AddressClass::LinkLocalOrMetadata =>
+            {
+                false
+            }
             rule => rule.covers(origin, address),
         })
     }
 
     /// The first rule that covers the target.
-    pub(super) fn find(&self, target: Target) -> Option<impl fmt::Display> {
+    pub(super) fn find(&self, target: Candidate) -> Option<impl fmt::Display> {
         self.0.iter().find(|rule| rule.covers(target.origin, target.address))
     }
 }
@@ -100,7 +105,7 @@ impl Rule {
 
     fn covers(&self, origin: &Origin, address: Option<IpAddr>) -> bool {
         match self {
-            Self::Class(class) => address.map(Class::of) == Some(*class),
+            Self::Class(class) => address.map(AddressClass::of) == Some(*class),
             Self::Network(network) => {
                 address.is_some_and(|a| network.contains(&a) || network.contains(&plain(a)))
             }

@@ -8,52 +8,68 @@ fn rules(text: &str) -> Rules {
     Rules::parse(text).unwrap()
 }
 
-fn policy(allow: &str) -> Policy {
-    Policy { main: Rules::anywhere(), sources: [("s".to_owned(), rules(allow))].into(), ..Policy::default() }
+fn policy(allow: &str) -> AddressPolicy {
+    AddressPolicy {
+        main: Rules::anywhere(),
+        sources: [("s".to_owned(), rules(allow))].into(),
+        ..AddressPolicy::default()
+    }
 }
 
-fn from(source: &str, allow: &str) -> Option<Provenance> {
-    Some(Provenance { source: source.into(), allow: allow.into(), ..Provenance::default() })
+fn from(source: &str, allow: &str) -> Option<SourceInfo> {
+    Some(SourceInfo { source: source.into(), allow: allow.into(), ..SourceInfo::default() })
 }
 
 /// Checks a hop of a job whose own URL is `http://first`. A literal is its own address.
 fn check(
-    policy: &Policy,
-    provenance: Option<Provenance>,
+    policy: &AddressPolicy,
+    source_info: Option<SourceInfo>,
     url: &str,
     found: Option<&str>,
 ) -> Result<(), String> {
     let request = Request {
         method: http::Method::POST,
         url: Url::parse("http://first").unwrap(),
+        spellings: Vec::new(),
         headers: Default::default(),
         body: Default::default(),
     };
-    let job = Job { provenance: provenance.map(Arc::new), ..Job::new(JobId::Own("1".into()), request) };
+    let job = Job { source_info: source_info.map(Arc::new), ..Job::new(JobId::Own("1".into()), request) };
     let origin = Url::parse(url).unwrap().origin;
     let address = match origin.host {
         Host::Ipv4(address) => Some(address.into()),
         Host::Ipv6(address) => Some(address.into()),
         Host::Domain(_) => found.map(|address| address.parse().unwrap()),
     };
-    Guard { policy, job: &job, is_local: |address| address == IpAddr::from([10, 0, 0, 9]) }
-        .check(&origin, address)
+    AddressGuard {
+        policy,
+        job: &job,
+        named: None,
+        is_local: |address| address == IpAddr::from([10, 0, 0, 9]),
+    }
+    .check(&origin, address)
 }
 
 #[test]
 fn every_address_has_its_class() {
     for (class, addresses) in [
-        (Class::Public, "8.8.8.8 172.32.0.1 100.128.0.1 2606:4700::1 ::ffff:8.8.8.8 64:ff9b::808:808"),
-        (Class::Loopback, "127.0.0.1 127.9.9.9 0.0.0.0 ::1 :: ::ffff:127.0.0.1 ::127.0.0.1 2002:7f00:1::"),
-        (Class::Private, "10.0.0.1 172.31.0.1 192.168.1.1 100.64.0.1 198.18.0.1 192.0.2.1 224.0.0.1"),
-        (Class::Private, "255.255.255.255 fd12::1 ff02::1 2001:db8::1 2001::1 64:ff9b::a00:1 64:ff9b:1::1"),
+        (AddressClass::Public, "8.8.8.8 172.32.0.1 100.128.0.1 2606:4700::1 ::ffff:8.8.8.8 64:ff9b::808:808"),
         (
-            Class::Guarded,
+            AddressClass::Loopback,
+            "127.0.0.1 127.9.9.9 0.0.0.0 ::1 :: ::ffff:127.0.0.1 ::127.0.0.1 2002:7f00:1::",
+        ),
+        (AddressClass::Private, "10.0.0.1 172.31.0.1 192.168.1.1 100.64.0.1 198.18.0.1 192.0.2.1 224.0.0.1"),
+        (
+            AddressClass::Private,
+            "255.255.255.255 fd12::1 ff02::1 2001:db8::1 2001::1 64:ff9b::a00:1 64:ff9b:1::1",
+        ),
+        (
+            AddressClass::LinkLocalOrMetadata,
             "169.254.169.254 ::ffff:169.254.0.1 fe80::1 fd00:ec2::254 100.100.100.200 168.63.129.16",
         ),
     ] {
         for address in addresses.split(' ') {
-            assert_eq!(Class::of(address.parse().unwrap()), class, "{address}");
+            assert_eq!(AddressClass::of(address.parse().unwrap()), class, "{address}");
         }
     }
 }
@@ -80,7 +96,7 @@ fn the_advice_is_a_line_that_works() {
         ("http://10.0.0.9:8670", None),
         ("http://behind.proxy", None),
     ] {
-        let with = |allow| Policy { listeners: listeners.clone(), ..policy(allow) };
+        let with = |allow| AddressPolicy { listeners: listeners.clone(), ..policy(allow) };
         let advice = check(&with("public"), from("s", "public"), url, found).unwrap_err();
         let (line, section) = advice.split_once("\"Allow = ").unwrap().1.split_once('"').unwrap();
         assert_eq!(section, " in [Source \"s\"] would permit it");
@@ -91,9 +107,9 @@ fn the_advice_is_a_line_that_works() {
 #[test]
 fn wide_rules_leave_out_guarded_addresses_and_listeners() {
     let wide = "public, private, loopback, 0.0.0.0/0, ::/0, *";
-    let policy = Policy { listeners: vec!["127.0.0.1:8670".parse().unwrap()], ..policy(wide) };
-    for provenance in [None, from("s", wide)] {
-        let check = |url, found| check(&policy, provenance.clone(), url, found).is_ok();
+    let policy = AddressPolicy { listeners: vec!["127.0.0.1:8670".parse().unwrap()], ..policy(wide) };
+    for source_info in [None, from("s", wide)] {
+        let check = |url, found| check(&policy, source_info.clone(), url, found).is_ok();
         assert!(check("http://127.0.0.1:8671", None) && check("http://h", None));
         assert!(!check("http://169.254.169.254", None) && !check("http://h", Some("fe80::1")));
         assert!(!check("http://localhost:8670", Some("127.0.0.1")) && !check("http://0:8670", None));
@@ -102,20 +118,21 @@ fn wide_rules_leave_out_guarded_addresses_and_listeners() {
 
 #[test]
 fn deny_wins() {
-    let policy = Policy {
+    let policy = AddressPolicy {
         deny: rules("10.0.0.0/8 *.corp"),
-        written: vec![HostPattern::parse("first").unwrap()],
+        configured_hosts: vec![HostPattern::parse("first").unwrap()],
         ..policy("private")
     };
-    let vouched = from("s", "").map(|provenance| Provenance { vouched: true, ..provenance });
-    let error = check(&policy, vouched, "http://first", Some("::ffff:10.0.0.1")).unwrap_err();
+    let host_from_config =
+        from("s", "").map(|source_info| SourceInfo { host_from_config: true, ..source_info });
+    let error = check(&policy, host_from_config, "http://first", Some("::ffff:10.0.0.1")).unwrap_err();
     assert_eq!(error, "http://first is blocked by \"Deny = 10.0.0.0/8\" in [Http]");
     assert!(check(&policy, None, "http://a.corp", Some("8.8.8.8")).is_err());
 }
 
 #[test]
 fn a_denied_address_is_denied_under_any_name() {
-    let policy = Policy { deny: rules("10.0.0.5:15672, 127.0.0.1, ::1"), ..policy("") };
+    let policy = AddressPolicy { deny: rules("10.0.0.5:15672, 127.0.0.1, ::1"), ..policy("") };
     for url in ["http://h:15672", "http://[::ffff:10.0.0.5]:15672", "http://0.0.0.0", "http://[::]"] {
         assert!(check(&policy, None, url, Some("10.0.0.5")).is_err(), "{url}");
     }
@@ -124,10 +141,11 @@ fn a_denied_address_is_denied_under_any_name() {
 
 #[test]
 fn a_written_host_needs_no_allow_but_its_redirects_do() {
-    let vouched = from("s", "public").map(|provenance| Provenance { vouched: true, ..provenance });
-    let check = |provenance, url| check(&policy("public"), provenance, url, Some("10.0.0.1")).is_ok();
-    assert!(check(vouched.clone(), "http://first"));
-    assert!(!check(vouched, "http://first:81"));
+    let host_from_config =
+        from("s", "public").map(|source_info| SourceInfo { host_from_config: true, ..source_info });
+    let check = |source_info, url| check(&policy("public"), source_info, url, Some("10.0.0.1")).is_ok();
+    assert!(check(host_from_config.clone(), "http://first"));
+    assert!(!check(host_from_config, "http://first:81"));
     assert!(!check(from("s", "public"), "http://first"));
 }
 
@@ -135,7 +153,7 @@ fn a_written_host_needs_no_allow_but_its_redirects_do() {
 fn stored_rules_outlive_their_source_but_cannot_widen_the_main_queues() {
     assert!(check(&policy("public"), from("gone", "private"), "http://10.0.0.1", None).is_ok());
     assert!(check(&policy("public"), from("gone", "public"), "http://10.0.0.1", None).is_err());
-    let strict = Policy { main: Rules::public(), ..policy("public") };
-    let forged = from("s", "private").map(|provenance| Provenance { vouched: true, ..provenance });
+    let strict = AddressPolicy { main: Rules::public(), ..policy("public") };
+    let forged = from("s", "private").map(|source_info| SourceInfo { host_from_config: true, ..source_info });
     assert!(check(&strict, forged, "http://first", Some("10.0.0.1")).is_err());
 }

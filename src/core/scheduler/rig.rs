@@ -1,66 +1,125 @@
 //! The scheduler between a simulated store and simulated receivers, on simulated time.
 
+use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use super::*;
-use crate::core::job::{JobId, Progress, Request, Terms};
+use crate::core::breaker::BreakerState;
+use crate::core::event::Event;
+use crate::core::hold::HoldKey;
+use crate::core::job::{JobId, JobOptions, Progress, Request};
 use crate::core::url::Url;
 
 pub const EPOCH: Time = Time(1_800_000_000_000);
 
-/// Given the host, the job's failed attempts and the time: the answer and how long it takes.
-type Receiver = Box<dyn FnMut(&str, u32, Tick) -> (Tick, Answer)>;
+/// Given the host and any path, the job's failed attempts and the time: the answer and how long it takes.
+type ReceiverFn = Box<dyn FnMut(&str, u32, Tick) -> (Tick, AttemptResult)>;
 
+/// A scheduler with a simulated store, receiver and clock.
 pub struct Rig {
     pub scheduler: Scheduler,
-    receiver: Receiver,
+    pub cancelled: Rc<CancelledIds>,
+    receiver: ReceiverFn,
     pub now: Tick,
     ready: VecDeque<Job>,
     waiting: BTreeMap<(Tick, usize), Job>,
-    under_way: BTreeMap<(Tick, usize), (Attempt, Answer)>,
+    /// Whether the store can hold jobs.
+    pub can_hold: bool,
+    /// The held jobs, in a few queues as on RabbitMQ, each with when it comes back unasked.
+    hold_queues: [VecDeque<(Tick, Job)>; 2],
+    recalls: VecDeque<(Tick, PendingRecall)>,
+    under_way: BTreeMap<(Tick, usize), (Attempt, AttemptResult)>,
     /// When each unsettled job was handed out.
     handed_out: HashMap<String, Tick>,
+    held_bytes: usize,
+    /// The size of each job, by host. The default is none.
+    pub sizes: HashMap<String, usize>,
     submitted: usize,
-    /// Start time and job number, by host.
+    /// Start time and job number, by host and any path.
     pub attempts: HashMap<String, Vec<(Tick, usize)>>,
     begun: usize,
+    /// The job numbers in each batch, and those for which the receiver refuses one.
+    pub batches: Vec<Vec<usize>>,
+    pub refused: Vec<usize>,
     /// By job number: when it ended, and the dead letter if it was not delivered.
-    pub outcomes: BTreeMap<usize, (Tick, Option<DeadLetter>)>,
+    pub outcomes: BTreeMap<usize, (Tick, Option<DeadLetterCause>)>,
     pub publishes: usize,
+    pub breaker_changes: BreakerChanges,
     pub longest_hold: Tick,
     in_flight: HashMap<String, usize>,
     pub most_in_flight: HashMap<String, usize>,
     pub most_in_flight_overall: usize,
 }
 
-struct NoReceipt;
+/// The states that breakers were reported to be in, in order.
+#[derive(Default)]
+pub struct BreakerChanges(pub RefCell<Vec<BreakerState>>);
+
+impl Observer for BreakerChanges {
+    fn observe(&self, event: Event<'_>) {
+        if let Event::Breaker { state, .. } = event {
+            self.0.borrow_mut().push(state);
+        }
+    }
+}
+
+/// The last cancellation of each job number.
+#[derive(Default)]
+pub struct CancelledIds(pub RefCell<HashMap<usize, Time>>);
+
+impl Cancellations for CancelledIds {
+    fn generation(&self, id: &str) -> Option<Time> {
+        self.0.borrow().get(&id.parse().unwrap()).copied()
+    }
+}
+
+/// Knows only the size of its job, and whether it can be held.
+struct NoReceipt(usize, bool);
 
 impl Receipt for NoReceipt {
-    fn settle(self: Box<Self>, _: Fate) {}
+    fn settle(self: Box<Self>, _: Disposition) {}
 
     fn is_live(&self) -> bool {
-        false
+        true
+    }
+
+    fn size(&self) -> usize {
+        self.0
+    }
+
+    fn can_hold(&self) -> bool {
+        self.1
     }
 }
 
 impl Rig {
     pub fn new(
         settings: Settings,
-        receiver: impl FnMut(&str, u32, Tick) -> (Tick, Answer) + 'static,
+        receiver: impl FnMut(&str, u32, Tick) -> (Tick, AttemptResult) + 'static,
     ) -> Self {
+        let cancelled = Rc::<CancelledIds>::default();
         Self {
-            scheduler: Scheduler::new(settings, 7),
+            scheduler: Scheduler::new(settings, cancelled.clone(), 7),
+            cancelled,
             receiver: Box::new(receiver),
             now: 0,
             ready: VecDeque::new(),
             waiting: BTreeMap::new(),
+            can_hold: true,
+            hold_queues: Default::default(),
+            recalls: VecDeque::new(),
             under_way: BTreeMap::new(),
             handed_out: HashMap::new(),
+            held_bytes: 0,
+            sizes: HashMap::new(),
             submitted: 0,
             attempts: HashMap::new(),
             begun: 0,
+            batches: Vec::new(),
+            refused: Vec::new(),
             outcomes: BTreeMap::new(),
             publishes: 0,
+            breaker_changes: BreakerChanges::default(),
             longest_hold: 0,
             in_flight: HashMap::new(),
             most_in_flight: HashMap::new(),
@@ -69,19 +128,25 @@ impl Rig {
     }
 
     pub fn submit(&mut self, host: &str, count: usize) {
-        (0..count).for_each(|_| self.submit_with(host, Terms::default(), Progress::default()));
+        (0..count).for_each(|_| self.submit_with(host, JobOptions::default(), Progress::default()));
     }
 
-    pub fn submit_with(&mut self, host: &str, terms: Terms, progress: Progress) {
-        let url = Url::parse(&format!("http://{host}/")).unwrap();
+    pub fn submit_named(&mut self, name: &str, count: usize) {
+        self.submit("unused", count);
+        self.ready.iter_mut().rev().take(count).for_each(|job| job.destination = Some(name.into()));
+    }
+
+    pub fn submit_with(&mut self, host: &str, options: JobOptions, progress: Progress) {
+        let url = Url::parse(&format!("http://{host}")).unwrap();
         let request = Request {
             method: http::Method::POST,
             url,
+            spellings: Vec::new(),
             headers: Default::default(),
-            body: Default::default(),
+            body: self.submitted.to_string().into(),
         };
         self.ready.push_back(Job {
-            terms,
+            options,
             progress,
             ..Job::new(JobId::Own(self.submitted.to_string()), request)
         });
@@ -106,6 +171,8 @@ impl Rig {
             while self.step() {}
             let (waiting, under_way) = (self.waiting.keys().next(), self.under_way.keys().next());
             let stored = waiting.into_iter().chain(under_way).map(|&(at, _)| at);
+            let heads = self.hold_queues.iter().filter_map(|queue| Some(queue.front()?.0));
+            let stored = stored.chain(heads).chain(self.recalls.front().map(|(at, _)| *at));
             let Some(next) = stored.chain(self.scheduler.next_wake()).min() else { return };
             assert!(next > self.now, "the scheduler asked to be woken in the past");
             self.now = next.min(end);
@@ -115,59 +182,131 @@ impl Rig {
         }
     }
 
+    pub fn clock(&self) -> Now {
+        Now { time: Time(EPOCH.0 + self.now as i64), tick: self.now }
+    }
+
+    /// As after a crash with no attempt under way, on a store that is not swept at the start.
+    pub fn restart(&mut self) {
+        self.scheduler = Scheduler::new(self.scheduler.settings.clone(), self.cancelled.clone(), 7);
+        assert!(self.handed_out.is_empty());
+    }
+
+    fn hold_queue(&mut self, key: HoldKey) -> &mut VecDeque<(Tick, Job)> {
+        &mut self.hold_queues[key.0 as usize % 2]
+    }
+
+    fn recall(&mut self, recall: Recall) -> RecallResult {
+        let mut result = RecallResult::default();
+        let Recall::Key { key, limit, max_passed } = recall else {
+            self.ready
+                .extend(self.hold_queues.iter_mut().flat_map(|queue| queue.drain(..)).map(|(_, job)| job));
+            return result;
+        };
+        let depth = self.hold_queue(key).len();
+        while result.moved + result.passed < depth && result.moved < limit && result.passed < max_passed {
+            let (until, mut job) = self.hold_queue(key).pop_front().unwrap();
+            self.publishes += 1;
+            if job.progress.held.take_if(|held| *held == key).is_some() {
+                result.moved += 1;
+                self.ready.push_back(job);
+            } else {
+                result.passed += 1;
+                self.hold_queue(key).push_back((until, job));
+            }
+        }
+        RecallResult { is_exhausted: result.moved + result.passed == depth, ..result }
+    }
+
     /// Does all that can be done at this instant, and says whether there was anything.
     fn step(&mut self) -> bool {
-        let now = Now { time: Time(EPOCH.0 + self.now as i64), tick: self.now };
+        let now = self.clock();
+        while self.recalls.front().is_some_and(|(at, _)| *at <= now.tick) {
+            let (_, pending) = self.recalls.pop_front().unwrap();
+            let result = self.recall(pending.recall);
+            self.scheduler.end_recall(pending, result, now);
+        }
+        for queue in &mut self.hold_queues {
+            let due = queue.iter().take_while(|(until, _)| *until <= now.tick).count();
+            self.ready.extend(queue.drain(..due).map(|(_, job)| job));
+        }
         while let Some(entry) = self.waiting.first_entry().filter(|entry| entry.key().0 <= now.tick) {
             self.ready.push_back(entry.remove());
         }
         while let Some(entry) = self.under_way.first_entry().filter(|entry| entry.key().0 <= now.tick) {
-            let (attempt, answer) = entry.remove();
-            *self.in_flight.get_mut(&host(&attempt.held.job)).unwrap() -= 1;
-            self.scheduler.finish(attempt, &answer, now);
+            let (attempt, result) = entry.remove();
+            *self.in_flight.get_mut(&host(&attempt.leased.job)).unwrap() -= 1;
+            self.scheduler.finish(attempt, &result, now, &self.breaker_changes);
         }
-        while self.handed_out.len() < self.scheduler.settings.window {
+        while self.handed_out.len() < self.scheduler.settings.window
+            && self.held_bytes < self.scheduler.settings.window_bytes
+        {
             let Some(job) = self.ready.pop_front() else { break };
             self.handed_out.insert(job.id.as_str().to_owned(), now.tick);
-            self.scheduler.accept(Box::new(Held { job, receipt: Box::new(NoReceipt) }), now);
+            let size = self.sizes.get(&host(&job)).copied().unwrap_or(0);
+            self.held_bytes += size;
+            self.scheduler
+                .accept(Box::new(LeasedJob { job, receipt: Box::new(NoReceipt(size, self.can_hold)) }), now);
         }
         let mut acted = false;
         while let Some(action) = self.scheduler.next_action(now) {
             acted = true;
             match action {
                 Action::Attempt(attempt) => self.begin(attempt),
-                Action::Settle(held, fate) => self.settle(held.job, fate, now),
+                Action::Recall(pending) => self.recalls.push_back((self.now + 20, pending)),
+                Action::Settle(leased, disposition) => {
+                    self.held_bytes -= leased.receipt.size();
+                    self.settle(leased.job, disposition, now);
+                }
             }
         }
         acted
     }
 
     fn begin(&mut self, attempt: Attempt) {
-        let job = &attempt.held.job;
-        let (took, answer) = (self.receiver)(&host(job), job.progress.attempts, self.now);
-        self.attempts.entry(host(job)).or_default().push((self.now, number(job)));
+        let job = &attempt.leased.job;
+        let (took, mut result) = (self.receiver)(&target(job), job.progress.attempts, self.now);
+        if let Some(joined) = attempt.joined() {
+            let numbers: Vec<usize> = serde_json::from_slice(&joined.request.body).unwrap();
+            if numbers.iter().any(|number| self.refused.contains(number)) {
+                result = AttemptResult::status(422, None);
+            }
+            self.batches.push(numbers);
+        }
+        self.attempts.entry(target(job)).or_default().push((self.now, number(job)));
         let in_flight = self.in_flight.entry(host(job)).or_default();
         *in_flight += 1;
         let most = self.most_in_flight.entry(host(job)).or_default();
         *most = (*most).max(*in_flight);
         self.begun += 1;
-        self.under_way.insert((self.now + took, self.begun), (attempt, answer));
+        self.under_way.insert((self.now + took, self.begun), (attempt, result));
         self.most_in_flight_overall = self.most_in_flight_overall.max(self.under_way.len());
     }
 
-    fn settle(&mut self, mut job: Job, fate: Fate, now: Now) {
+    fn settle(&mut self, mut job: Job, disposition: Disposition, now: Now) {
         let handed_out = self.handed_out.remove(job.id.as_str()).expect("settled twice");
         self.longest_hold = self.longest_hold.max(self.now - handed_out);
-        let letter = match fate {
-            Fate::Delivered => None,
-            Fate::Dead(letter) => Some(letter),
-            Fate::Wait(wait) => {
+        let letter = match disposition {
+            Disposition::Delivered => None,
+            Disposition::Superseded | Disposition::ChangeKey(_) => {
+                unreachable!("no destination here has Order")
+            }
+            Disposition::Cancelled => {
+                let (id, error) = (job.id.as_str().into(), "cancelled".into());
+                Some(DeadLetterCause { id, reason: Reason::Invalid, attempts: job.progress.attempts, error })
+            }
+            Disposition::Dead(letter) => Some(letter),
+            Disposition::Wait(wait) => {
                 // A store that times only powers of two, and so is mostly early.
                 let rest = ticks(wait.until.since(now.time));
                 let rung = (rest / 250).checked_ilog2().map_or(0, |power| 250 << power);
                 job.progress = wait.progress;
                 self.publishes += 1;
-                self.waiting.insert((self.now + rung, self.publishes), job);
+                let until = self.now + rest;
+                match job.progress.held {
+                    Some(key) => self.hold_queue(key).push_back((until, job)),
+                    None => _ = self.waiting.insert((self.now + rung, self.publishes), job),
+                }
                 return;
             }
         };
@@ -176,7 +315,11 @@ impl Rig {
 }
 
 fn host(job: &Job) -> String {
-    job.request.url.origin.host.to_string()
+    job.request.url.origin.without_dot().host.to_string()
+}
+
+fn target(job: &Job) -> String {
+    host(job) + job.request.url.path.path().trim_end_matches('/')
 }
 
 fn number(job: &Job) -> usize {

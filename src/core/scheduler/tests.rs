@@ -2,28 +2,29 @@ use proptest::prelude::*;
 
 use super::rig::{EPOCH, Rig};
 use super::*;
-use crate::core::destination::{HostPattern, Rate};
-use crate::core::job::{Progress, Terms};
-use crate::core::lane::MAX_HOLD;
+use crate::core::breaker::BreakerState;
+use crate::core::destination::Rate;
+use crate::core::job::{JobOptions, Progress};
+use crate::core::lane::MAX_STAY;
 use crate::core::retry::Retry;
 
-const fn secs(secs: u64) -> Duration {
+pub const fn secs(secs: u64) -> Duration {
     Duration::from_secs(secs)
 }
 
-fn status(code: u16) -> (Tick, Answer) {
-    (1, Answer::status(code, None))
+pub fn status(code: u16) -> (Tick, AttemptResult) {
+    (1, AttemptResult::status(code, None))
 }
 
-fn hang() -> (Tick, Answer) {
-    (30_000, Answer::Failure("timed out".into()))
+pub fn hang() -> (Tick, AttemptResult) {
+    (30_000, AttemptResult::Failure("timed out".into()))
 }
 
-fn refuse() -> (Tick, Answer) {
-    (1, Answer::Failure("connection refused".into()))
+pub fn refuse() -> (Tick, AttemptResult) {
+    (1, AttemptResult::Failure("connection refused".into()))
 }
 
-fn all_with(destination: Destination) -> Settings {
+pub fn all_with(destination: Destination) -> Settings {
     Settings { destinations: Destinations::new(destination, Vec::new()), ..Settings::default() }
 }
 
@@ -34,19 +35,20 @@ fn every(delay: Duration) -> Settings {
     })
 }
 
-fn rated(interval: Duration) -> Settings {
+pub fn rated(interval: Duration) -> Settings {
     let limited = Destination { rate: Some(Rate { interval }), ..Destination::default() };
     let named = vec![(HostPattern::parse("rated").unwrap(), limited)];
     Settings { destinations: Destinations::new(Destination::default(), named), ..Settings::default() }
 }
 
-fn ending(rig: &Rig, job: usize) -> Option<(Reason, u32)> {
+pub fn ending(rig: &Rig, job: usize) -> Option<(Reason, u32)> {
     rig.outcomes[&job].1.as_ref().map(|letter| (letter.reason, letter.attempts))
 }
 
 #[test]
 fn throttled_job_waits_as_asked() {
-    let throttle = |_: &str, failed, _| (0, Answer::status(if failed == 0 { 429 } else { 200 }, Some("30")));
+    let throttle =
+        |_: &str, failed, _| (0, AttemptResult::status(if failed == 0 { 429 } else { 200 }, Some("30")));
     let mut rig = Rig::new(Settings::default(), throttle);
     rig.submit("a", 1);
     rig.run_until_idle();
@@ -55,7 +57,7 @@ fn throttled_job_waits_as_asked() {
 
 #[test]
 fn retry_after_past_the_deadline_expires_the_job_at_once() {
-    let mut rig = Rig::new(Settings::default(), |_, _, _| (1, Answer::status(503, Some("90000"))));
+    let mut rig = Rig::new(Settings::default(), |_, _, _| (1, AttemptResult::status(503, Some("90000"))));
     rig.submit("a", 1);
     rig.run_until_idle();
     assert_eq!((rig.outcomes[&0].0, ending(&rig, 0)), (1, Some((Reason::Expired, 1))));
@@ -75,7 +77,7 @@ fn a_jobs_own_attempt_limit_wins() {
     let retry = Retry { max_attempts: 4, ..Retry::default() };
     let mut rig = Rig::new(all_with(Destination { retry, ..Destination::default() }), |_, _, _| status(500));
     rig.submit("a", 1);
-    rig.submit_with("a", Terms { max_attempts: Some(2), ..Terms::default() }, Progress::default());
+    rig.submit_with("a", JobOptions { max_attempts: Some(2), ..JobOptions::default() }, Progress::default());
     rig.run_until_idle();
     assert_eq!(
         [0, 1].map(|job| ending(&rig, job)),
@@ -88,7 +90,11 @@ fn delays_from_a_millisecond_to_a_year_are_kept_and_the_deadline_counts_from_the
     let delays = [MAX_DELAY, secs(3600), Duration::from_millis(700), Duration::from_millis(1)];
     let mut rig = Rig::new(Settings::default(), |_, _, _| status(200));
     for delay in delays {
-        rig.submit_with("a", Terms { deliver_after: Some(delay), ..Terms::default() }, Progress::default());
+        rig.submit_with(
+            "a",
+            JobOptions { deliver_after: Some(delay), ..JobOptions::default() },
+            Progress::default(),
+        );
     }
     rig.run_until_idle();
     assert_eq!(rig.attempt_times("a"), [2, 701, 3_600_001, ticks(MAX_DELAY) + 1]);
@@ -98,10 +104,13 @@ fn delays_from_a_millisecond_to_a_year_are_kept_and_the_deadline_counts_from_the
 #[test]
 fn job_that_is_due_after_its_deadline_expires_at_once() {
     let mut rig = Rig::new(Settings::default(), |_, _, _| status(200));
-    let terms =
-        Terms { deliver_at: Some(EPOCH + secs(9)), expiration: Some(EPOCH + secs(5)), ..Terms::default() };
-    rig.submit_with("a", terms.clone(), Progress::default());
-    rig.submit_with("a", terms, Progress { replayed: true, ..Progress::default() });
+    let options = JobOptions {
+        deliver_at: Some(EPOCH + secs(9)),
+        expiration: Some(EPOCH + secs(5)),
+        ..JobOptions::default()
+    };
+    rig.submit_with("a", options.clone(), Progress::default());
+    rig.submit_with("a", options, Progress { replayed: true, ..Progress::default() });
     rig.run_until_idle();
     assert_eq!([0, 1].map(|job| ending(&rig, job)), [Some((Reason::Expired, 0)), None]);
     assert_eq!(rig.attempt_times("a"), [0]);
@@ -109,11 +118,11 @@ fn job_that_is_due_after_its_deadline_expires_at_once() {
 
 #[test]
 fn only_the_classic_preset_attempts_a_job_past_its_default_deadline() {
-    for (last_chance, attempts) in [(false, 3), (true, 4)] {
-        let mut rig = Rig::new(Settings { last_chance, ..Settings::default() }, |_, _, _| status(500));
+    for (attempt_after_ttl, attempts) in [(false, 3), (true, 4)] {
+        let mut rig = Rig::new(Settings { attempt_after_ttl, ..Settings::default() }, |_, _, _| status(500));
         rig.submit_with(
             "a",
-            Terms::default(),
+            JobOptions::default(),
             Progress { attempts: 3, since: Some(Time(0)), ..Progress::default() },
         );
         rig.run_until_idle();
@@ -136,7 +145,8 @@ fn hosts_that_hang_do_not_stall_a_healthy_one() {
 #[test]
 fn a_slow_or_limited_host_does_not_stall_a_healthy_one() {
     for busy in ["slow", "rated"] {
-        let receiver = |host: &str, _, _| (if host == "slow" { 200 } else { 1 }, Answer::status(200, None));
+        let receiver =
+            |host: &str, _, _| (if host == "slow" { 200 } else { 1 }, AttemptResult::status(200, None));
         let mut rig = Rig::new(rated(secs(1)), receiver);
         rig.submit(busy, 5000);
         rig.submit("ok", 200);
@@ -147,7 +157,7 @@ fn a_slow_or_limited_host_does_not_stall_a_healthy_one() {
 
 #[test]
 fn a_fast_host_with_a_deep_backlog_gets_plain_back_pressure() {
-    let mut rig = Rig::new(Settings::default(), |_, _, _| (20, Answer::status(200, None)));
+    let mut rig = Rig::new(Settings::default(), |_, _, _| (20, AttemptResult::status(200, None)));
     rig.submit("a", 20_000);
     rig.run_until_idle();
     assert_eq!((rig.delivered(), rig.publishes, rig.most_in_flight["a"]), (20_000, 0, 64));
@@ -155,7 +165,7 @@ fn a_fast_host_with_a_deep_backlog_gets_plain_back_pressure() {
 
 #[test]
 fn a_slow_host_is_kept_busy_although_its_backlog_is_set_aside() {
-    let mut rig = Rig::new(Settings::default(), |_, _, _| (200, Answer::status(200, None)));
+    let mut rig = Rig::new(Settings::default(), |_, _, _| (200, AttemptResult::status(200, None)));
     rig.submit("a", 32_000);
     rig.run_until_idle();
     let (last, _) = rig.outcomes.values().max_by_key(|(at, _)| *at).unwrap();
@@ -171,22 +181,23 @@ fn a_rate_limit_is_kept_and_used_in_full() {
         let times = rig.attempt_times("rated");
         assert!(times.windows(2).all(|pair| pair[1] - pair[0] >= millis));
         assert!(times[jobs - 1] <= millis * jobs as u64 * 11 / 10, "{millis}: took {} ms", times[jobs - 1]);
-        assert!(rig.longest_hold <= MAX_HOLD + 1500);
+        assert!(rig.longest_hold <= MAX_STAY + 1500);
     }
 }
 
 #[test]
 fn breaker_opens_probes_and_ramps_up() {
-    let receiver = |_: &str, _, now| (10, Answer::status(if now < 10_000 { 503 } else { 200 }, None));
+    let receiver = |_: &str, _, now| (10, AttemptResult::status(if now < 10_000 { 503 } else { 200 }, None));
     let destination = Destination { concurrency: 8, break_after: 5, ..Destination::default() };
     let mut rig = Rig::new(all_with(destination), receiver);
     rig.submit("a", 100);
     rig.run_until_idle();
     let times = rig.attempt_times("a");
-    assert_eq!(times[..8], [0; 8]);
-    assert_eq!(times[8..12], [1010, 3020, 7030, 15_040]);
+    assert_eq!(times[..6], [0; 6]);
+    assert_eq!(times[6..10], [1010, 3020, 7030, 15_040]);
     let begun_at = |at| times.iter().filter(|&&time| time == at).count();
     assert_eq!([15_050, 15_060, 15_070].map(begun_at), [2, 4, 8]);
+    assert_eq!(rig.breaker_changes.0.take(), [BreakerState::Open, BreakerState::Closed]);
     assert_eq!(rig.delivered(), 100);
 }
 
@@ -194,7 +205,11 @@ fn breaker_opens_probes_and_ramps_up() {
 fn waiting_for_a_lane_costs_no_attempt() {
     let mut rig = Rig::new(rated(Duration::from_millis(100)), |_, _, _| status(200));
     for _ in 0..2000 {
-        rig.submit_with("rated", Terms { max_attempts: Some(1), ..Terms::default() }, Progress::default());
+        rig.submit_with(
+            "rated",
+            JobOptions { max_attempts: Some(1), ..JobOptions::default() },
+            Progress::default(),
+        );
     }
     rig.run_until_idle();
     assert!(rig.publishes > 0);
@@ -207,9 +222,12 @@ fn an_outage_costs_few_publishes_and_loses_nothing() {
         let mut rig =
             Rig::new(Settings::default(), move |_, _, now| if now < 300_000 { down() } else { status(200) });
         rig.submit("a", 50_000);
-        rig.run_until(300_000);
+        // A probe that hangs must end before the next can find the host well.
+        rig.run_until(312_000 + down().0);
         assert!(rig.publishes <= 5 * 50_000, "{} publishes", rig.publishes);
-        rig.run_until(660_000);
+        // Those that have failed keep their own delays.
+        assert!(rig.delivered() > 49_900, "{} delivered", rig.delivered());
+        rig.run_until_idle();
         assert_eq!(rig.delivered(), 50_000);
     }
 }
@@ -221,17 +239,21 @@ fn idle_lanes_are_freed_but_a_pending_rate_limit_is_remembered() {
     (0..100_000).for_each(|n| rig.submit(&format!("host{n}"), 1));
     rig.submit("rated", 1);
     rig.run_until_idle();
-    assert!(rig.scheduler.lanes.count() <= lanes::MAX_IDLE + 1000);
+    assert!(rig.scheduler.lanes.count().0 <= lanes::MAX_IDLE + 1000);
     assert_eq!(rig.attempt_times("rated"), [0, 600_000]);
 }
 
 #[test]
-fn lapsed_jobs_are_let_go() {
+fn revoked_jobs_are_let_go() {
     let mut rig = Rig::new(rated(secs(1)), |_, _, _| status(200));
     rig.submit("rated", 5);
-    rig.submit_with("a", Terms { deliver_after: Some(secs(1) / 2), ..Terms::default() }, Progress::default());
+    rig.submit_with(
+        "a",
+        JobOptions { deliver_after: Some(secs(1) / 2), ..JobOptions::default() },
+        Progress::default(),
+    );
     rig.run_until(10);
-    rig.scheduler.retain(|receipt| receipt.is_live());
+    rig.scheduler.retain(|_| false, rig.clock());
     rig.run_until(60_000);
     assert_eq!((rig.outcomes.len(), rig.scheduler.in_wheel), (1, 0));
 }
@@ -240,12 +262,12 @@ prop_compose! {
     fn any_settings()(
         window in 1..60usize, concurrency in 1..30usize, per_host in 1..10usize,
         interval in prop::option::of(1..3000u64), break_after in 0..4u32, max_attempts in 0..5u32,
-        ttl in 1..300u64, set_aside: bool, last_chance: bool,
+        ttl in 1..300u64, set_aside: bool, attempt_after_ttl: bool,
     ) -> Settings {
         let retry = Retry { max_attempts, initial: secs(1) / 10, ..Retry::default() };
         let rate = interval.map(|millis| Rate { interval: Duration::from_millis(millis) });
         let destination = Destination { concurrency: per_host, rate, break_after, retry, ..Destination::default() };
-        Settings { window, concurrency, default_ttl: secs(ttl), set_aside, last_chance, ..all_with(destination) }
+        Settings { window, concurrency, default_ttl: secs(ttl), set_aside, attempt_after_ttl, ..all_with(destination) }
     }
 }
 
@@ -255,27 +277,32 @@ proptest! {
     #[test]
     fn every_job_ends_once_and_no_cap_is_exceeded(
         settings in any_settings(),
-        jobs in prop::collection::vec((0..5u8, prop::option::of(0..9000u64), prop::option::of(0..99u64)), 1..150),
+        can_hold: bool,
+        jobs in prop::collection::vec((0..15u8, prop::option::of(0..9000u64), prop::option::of(0..99u64)), 1..150),
         seed: u64,
     ) {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut rig = Rig::new(settings.clone(), move |host, _, _| match random.u8(0..8) {
-            _ if host == "h0" => hang(),
+            _ if host.starts_with("h0") || host == "h1/1" => hang(),
             0 => refuse(),
             1 => status(404),
-            2 => (5, Answer::status(429, Some("3"))),
-            _ => (random.u64(0..400), Answer::status(200, None)),
+            2 => (5, AttemptResult::status(429, Some("3"))),
+            _ => (random.u64(0..400), AttemptResult::status(200, None)),
         });
+        rig.can_hold = can_hold;
         for &(host, after, ttl) in &jobs {
             let deliver_at = after.map(|millis| EPOCH + Duration::from_millis(millis));
-            let terms = Terms { deliver_at, expiration: ttl.map(|ttl| EPOCH + secs(ttl)), ..Terms::default() };
-            rig.submit_with(&format!("h{host}"), terms, Progress::default());
+            let options = JobOptions { deliver_at, expiration: ttl.map(|ttl| EPOCH + secs(ttl)), ..JobOptions::default() };
+            rig.submit_with(&format!("h{}/{}", host / 3, host % 3), options, Progress::default());
         }
         rig.run_until_idle();
 
         prop_assert!(rig.most_in_flight_overall <= settings.concurrency);
-        prop_assert!(rig.longest_hold <= MAX_HOLD + 30_000 + 1500);
-        for (host, attempts) in &rig.attempts {
+        prop_assert!(rig.longest_hold <= MAX_STAY + 30_000 + 1500);
+        for host in rig.most_in_flight.keys() {
+            let of_host = rig.attempts.iter().filter(|(target, _)| target.starts_with(host));
+            let mut attempts: Vec<_> = of_host.flat_map(|(_, attempts)| attempts.clone()).collect();
+            attempts.sort_unstable();
             let url = crate::core::url::Url::parse(&format!("http://{host}")).unwrap();
             let destination = settings.destinations.of(&url.origin);
             prop_assert!(rig.most_in_flight[host] <= destination.concurrency);
@@ -288,5 +315,20 @@ proptest! {
                 }
             }
         }
+    }
+}
+
+#[test]
+fn large_jobs_for_hosts_that_hang_stall_no_other() {
+    for (size, hosts) in [(200 << 10, 1), (1 << 20, 1), (1 << 20, 5), (8 << 20, 3)] {
+        let mut rig =
+            Rig::new(Settings::default(), |host, _, _| if host == "well" { status(200) } else { hang() });
+        for host in (0..hosts).map(|number| format!("h{number}")) {
+            rig.submit(&host, 500);
+            rig.sizes.insert(host, size);
+        }
+        rig.submit("well", 100);
+        rig.run_until(3000);
+        assert_eq!(rig.delivered(), 100, "{hosts} hosts with jobs of {size} bytes");
     }
 }

@@ -5,42 +5,87 @@ use std::time::Duration;
 use rumqttc::mqttbytes::v4;
 use rumqttc::v5::mqttbytes::v5::{self, ConnectReturnCode as Code, DisconnectReasonCode};
 
-use super::Version;
-use super::frames::{CONNECT, Frames};
-use super::packet::{self, Connect, Packet};
-use super::reply::Writer;
-use super::session::{End, Session};
+use super::presence::{Departure, WatchedDevice};
+use super::session::{MqttSession, SessionEnd};
 use crate::clock;
-use crate::ingress::line::WINDOW;
-use crate::ingress::listener::Visit;
-use crate::ingress::reading::mint;
+use crate::id::new_id;
+use crate::ingress::listener::{Accepted, MAX_SENDER_NAME, REVOKED};
 use crate::net::Stream;
+use crate::protocol::limits::MAX_UNACKED;
+use crate::protocol::mqtt::frames::{CONNECT, Frames};
+use crate::protocol::mqtt::packet::{self, Connect, Packet};
+use crate::protocol::mqtt::writer::PacketWriter;
+use crate::protocol::mqtt::{Version, websocket};
 
 /// For a client that asks for no keep-alive, and could else hold its place for ever.
 const DEFAULT_KEEP_ALIVE: u16 = 3600;
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
-pub async fn serve(stream: Stream, visit: Visit) -> Result<(), String> {
-    let (read, write) = tokio::io::split(stream);
-    let (mut frames, mut writer) = (Frames::new(read, Duration::MAX), Writer::new(write, Version::V3));
+pub async fn serve(mut stream: Stream, client: Accepted) -> Result<(), String> {
     // Boxed, like all else that an idle connection has no use for.
-    if !Box::pin(visit.in_time(greet(&mut frames, &mut writer, &visit))).await?? {
-        return Ok(());
+    if let Some(origins) = &client.settings.websocket {
+        let accept = websocket::accept(stream, origins, client.handle.limits.max_encoded());
+        let Some(accepted) = Box::pin(client.in_time(accept)).await?? else { return Ok(()) };
+        stream = accepted;
     }
-    let (code, cause, ended) = match Session::new(&mut writer, &visit.gate, None)
-        .run(&mut frames, &visit.stop)
-        .await
-    {
-        End::Left(_) => return Ok(()),
-        End::Done => (DisconnectReasonCode::ServerShuttingDown, "Harepost is stopping".to_owned(), Ok(())),
-        End::Failed(cause) => (DisconnectReasonCode::UnspecifiedError, cause.clone(), Err(cause)),
+    let (read, write) = tokio::io::split(stream);
+    let (mut frames, mut writer) = (Frames::new(read, Duration::MAX), PacketWriter::new(write, Version::V3));
+    let Some(device) = Box::pin(client.in_time(greet(&mut frames, &mut writer, &client))).await?? else {
+        return Ok(());
     };
-    Box::pin(writer.dismiss(code, &cause)).await;
-    ended
+    let arrival = match &device {
+        Some(device) => Box::pin(async { device.arrive().await.map(Box::new) }).await,
+        None => None,
+    };
+    let sender = client.sender.borrow().clone();
+    let end = MqttSession::new(&mut writer, &client.handle, None)
+        .of(sender, arrival)
+        .run(&mut frames, &client.stop)
+        .await;
+    Box::pin(part(end, (frames, writer), device, &client)).await
 }
 
-/// False if the client left without a word.
-async fn greet(frames: &mut Frames, writer: &mut Writer, visit: &Visit) -> Result<bool, String> {
-    let Some(frame) = frames.control().await? else { return Ok(false) };
+/// Tells the client why its connection ends, and the routes that it has.
+async fn part(
+    end: SessionEnd,
+    (frames, mut writer): (Frames, PacketWriter),
+    device: Option<Box<WatchedDevice<'_>>>,
+    client: &Accepted,
+) -> Result<(), String> {
+    let (departure, goodbye) = match end {
+        SessionEnd::Left(Some(reason)) => (Departure::Left { wants_will: reason != 0 }, None),
+        SessionEnd::Left(None) => (Departure::Lost, None),
+        SessionEnd::Done if client.is_revoked() => {
+            (Departure::Revoked, Some((DisconnectReasonCode::NotAuthorized, REVOKED.into())))
+        }
+        SessionEnd::Done => (
+            Departure::Shutdown,
+            Some((DisconnectReasonCode::ServerShuttingDown, "Harepost is stopping".into())),
+        ),
+        SessionEnd::Failed(cause) => {
+            (Departure::Lost, Some((DisconnectReasonCode::UnspecifiedError, cause.to_string())))
+        }
+    };
+    if let Some((code, cause)) = &goodbye {
+        writer.disconnect(*code, cause).await;
+    }
+    if client.settings.websocket.is_some() {
+        let _ = tokio::time::timeout(CLOSE_TIMEOUT, writer.close()).await;
+    }
+    drop((frames, writer));
+    if let Some(device) = device {
+        device.depart(departure).await;
+    }
+    goodbye.filter(|_| departure != Departure::Shutdown).map_or(Ok(()), |(_, cause)| Err(cause))
+}
+
+/// Answers the CONNECT. Nothing if the client left without sending one.
+async fn greet<'a>(
+    frames: &mut Frames,
+    writer: &mut PacketWriter,
+    client: &'a Accepted,
+) -> Result<Option<Option<Box<WatchedDevice<'a>>>>, String> {
+    let Some(frame) = frames.control().await? else { return Ok(None) };
     let Some(version) = packet::version_of(&frame).filter(|_| frame.kind() == CONNECT) else {
         writer
             .send_v3(v4::Packet::ConnAck(v4::ConnAck::new(
@@ -48,15 +93,25 @@ async fn greet(frames: &mut Frames, writer: &mut Writer, visit: &Visit) -> Resul
                 false,
             )))
             .await?;
-        return Err("it speaks neither MQTT 3.1.1 nor 5".into());
+        return Err("it speaks neither MQTT 3.1.1 nor 5, nor 3.1".into());
     };
-    let Packet::Connect(connect) = packet::decode(frame, version, clock::time())? else { return Ok(false) };
+    let Packet::Connect(connect) = packet::decode(frame, version, clock::time(), None)? else {
+        return Ok(None);
+    };
     (writer.version, writer.gives_reasons) = (version, connect.wants_reasons);
     let keep_alive = if connect.keep_alive == 0 { DEFAULT_KEEP_ALIVE } else { connect.keep_alive };
-    frames.patience = Duration::from_millis(1500) * keep_alive.into();
+    frames.read_timeout = Duration::from_millis(1500) * keep_alive.into();
 
     let login = connect.login.as_ref().map(|(name, password)| (name.as_bytes(), password.as_bytes()));
-    let (code, old_code) = match visit.settings.admits(login) {
+    let client_id = match connect.client_id.as_str() {
+        "" if version == Version::V5 => Some(new_id().into()),
+        given => Some(given.into()).filter(|_| !given.is_empty()),
+    };
+    client.sender.borrow_mut().client_id = client_id;
+    let (code, old_code) = match client.log_in(login).await {
+        _ if connect.client_id.len() > MAX_SENDER_NAME => {
+            (Code::ClientIdentifierNotValid, v4::ConnectReturnCode::BadClientId)
+        }
         _ if connect.asks_for_auth_method => {
             (Code::BadAuthenticationMethod, v4::ConnectReturnCode::NotAuthorized)
         }
@@ -67,21 +122,31 @@ async fn greet(frames: &mut Frames, writer: &mut Writer, visit: &Visit) -> Resul
     if version == Version::V3 {
         writer.send_v3(v4::Packet::ConnAck(v4::ConnAck::new(old_code, false))).await?;
     } else {
-        let properties = (code == Code::Success).then(|| terms(&connect, visit));
+        let properties = (code == Code::Success).then(|| options(&connect, client));
         writer.send_v5(v5::Packet::ConnAck(v5::ConnAck { session_present: false, code, properties })).await?;
     }
-    if code == Code::Success { Ok(true) } else { Err("its login was refused".into()) }
+    if code == Code::Success {
+        Ok(Some(WatchedDevice::new(client, connect.will)))
+    } else {
+        Err("its login was refused".into())
+    }
 }
 
-fn terms(connect: &Connect, visit: &Visit) -> v5::ConnAckProperties {
+fn options(connect: &Connect, client: &Accepted) -> v5::ConnAckProperties {
     v5::ConnAckProperties {
         session_expiry_interval: Some(0),
-        receive_max: Some(WINDOW),
+        receive_max: Some(MAX_UNACKED),
         max_qos: None,
         // The flag is ignored, but a client that was told so would refuse to publish with it.
         retain_available: None,
-        max_packet_size: u32::try_from(visit.gate.max_encoded()).ok(),
-        assigned_client_identifier: (!connect.has_client_id).then(mint),
+        max_packet_size: u32::try_from(client.handle.limits.max_encoded()).ok(),
+        assigned_client_identifier: client
+            .sender
+            .borrow()
+            .client_id
+            .as_deref()
+            .filter(|_| connect.client_id.is_empty())
+            .map(str::to_owned),
         topic_alias_max: None,
         reason_string: None,
         user_properties: Vec::new(),

@@ -2,6 +2,7 @@
 //! events are skipped and counted.
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
@@ -12,72 +13,87 @@ use std::time::Duration;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::clock;
-use crate::core::answer::Verdict;
+use crate::core::attempt::Verdict;
 use crate::core::event::{Event, Observer, Subject};
-use crate::core::store::{Fate, WaitCause};
+use crate::core::filter::JobFilter;
+use crate::core::store::{Disposition, WaitCause};
 use crate::core::time::Time;
 use crate::tls::Trust;
 
+mod details;
 mod postgres;
+mod postgres_url;
 mod query;
 mod record;
 mod sqlite;
 mod writer;
 
+use details::RequestJson;
+pub use details::WaitReason;
 pub use query::Query;
 pub use record::JobRecord;
-use record::{Ending, Note};
-use writer::{Order, Writer};
+use record::{AttemptRecord, HistoryCancel, HistoryEvent};
+use writer::{HistoryCommand, HistoryWriter};
 
 const FLUSH_EVERY: Duration = Duration::from_millis(200);
-/// In one batch, of which so many may wait for the writer.
-const MAX_NOTES: usize = 4096;
+/// The most events in one batch.
+const MAX_BATCH_EVENTS: usize = 4096;
+/// The most batches that wait for the history's thread.
 const MAX_BATCHES: usize = 16;
-const PATIENCE: Duration = Duration::from_secs(10);
+const DATABASE_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// The keys of `[History]`.
 #[derive(Clone, PartialEq)]
 pub struct Settings {
     pub database: Database,
     pub keep: Duration,
+    /// How many bytes of each request's body are kept.
+    pub keep_body: usize,
 }
 
+/// Where the history is kept.
 #[derive(Clone, PartialEq)]
 pub enum Database {
     Sqlite(PathBuf),
     Postgres(String, Trust),
 }
 
+/// The observer that records each job's state and attempts, while it is on.
 #[derive(Default)]
 pub struct History {
     recorder: RefCell<Option<Rc<Recorder>>>,
-    pub health: Arc<Health>,
+    pub health: Arc<HistoryHealth>,
 }
 
+/// Whether the history works, shared with its thread.
 #[derive(Default)]
-pub struct Health {
+pub struct HistoryHealth {
     pub skipped: AtomicU64,
     pub is_down: std::sync::atomic::AtomicBool,
 }
 
+/// Gathers events into batches for the history's thread.
 struct Recorder {
     settings: Settings,
-    notes: RefCell<Vec<Note>>,
-    orders: mpsc::Sender<Order>,
-    health: Arc<Health>,
+    events: RefCell<Vec<HistoryEvent>>,
+    cancels: RefCell<Vec<HistoryCancel>>,
+    commands: mpsc::Sender<HistoryCommand>,
+    health: Arc<HistoryHealth>,
 }
 
+/// Why the history cannot be read.
 pub enum ReadError {
     Off,
     Down(String),
 }
 
 impl Database {
-    /// The error never quotes the URL. Nothing means `off`.
+    /// Reads `Url`, and gives nothing for `off`. The error never quotes the URL.
     pub fn parse(text: &str) -> Result<Option<Self>, String> {
         match text.split_once("://") {
             Some(("sqlite", path)) if !path.is_empty() => Ok(Some(Self::Sqlite(path.into()))),
             Some(("postgres" | "postgresql", _)) => {
-                postgres::config(text).map(|_| Some(Self::Postgres(text.into(), Trust::default())))
+                postgres_url::parse(text).map(|_| Some(Self::Postgres(text.into(), Trust::default())))
             }
             _ if text.eq_ignore_ascii_case("off") => Ok(None),
             _ => Err("must be sqlite://PATH, postgres://user:password@host/database or off".into()),
@@ -96,16 +112,31 @@ impl History {
         self.recorder.borrow().is_some()
     }
 
-    /// Sees all that has happened in this copy so far.
+    /// Searches the history, including all that has happened in this copy so far.
     pub async fn find(&self, query: Query) -> Result<Vec<JobRecord>, ReadError> {
+        self.ask(|result| HistoryCommand::Find(query, result)).await
+    }
+
+    /// Counts the jobs that pass a filter and wait, by why they do.
+    pub async fn count_waiting(&self, filter: JobFilter) -> Result<BTreeMap<WaitReason, i64>, ReadError> {
+        let query =
+            Query { filter: JobFilter { outcome: Some("waiting".into()), ..filter }, ..Query::default() };
+        let counts = self.ask(|result| HistoryCommand::Count(query, result)).await?;
+        Ok(counts.iter().map(|(column, count)| (WaitReason::of_column(column), *count)).collect())
+    }
+
+    async fn ask<T>(
+        &self,
+        command: impl FnOnce(oneshot::Sender<Result<T, String>>) -> HistoryCommand,
+    ) -> Result<T, ReadError> {
         let recorder = self.recorder.borrow().clone().ok_or(ReadError::Off)?;
         recorder.flush();
-        let (answer, answered) = oneshot::channel();
+        let (result, answered) = oneshot::channel();
         let ask = async {
-            recorder.orders.send(Order::Find(query, answer)).await.ok()?;
+            recorder.commands.send(command(result)).await.ok()?;
             answered.await.ok()
         };
-        let found = tokio::time::timeout(PATIENCE, ask).await.ok().flatten();
+        let found = tokio::time::timeout(DATABASE_TIMEOUT, ask).await.ok().flatten();
         found.unwrap_or_else(|| Err("it does not answer".into())).map_err(ReadError::Down)
     }
 
@@ -117,13 +148,14 @@ impl History {
 }
 
 impl Recorder {
-    fn start(settings: &Settings, health: &Arc<Health>) -> Rc<Self> {
-        let (orders, taken) = mpsc::channel(MAX_BATCHES);
-        Writer::spawn(settings.clone(), Arc::clone(health), taken);
+    fn start(settings: &Settings, health: &Arc<HistoryHealth>) -> Rc<Self> {
+        let (commands, taken) = mpsc::channel(MAX_BATCHES);
+        HistoryWriter::spawn(settings.clone(), Arc::clone(health), taken);
         let recorder = Rc::new(Self {
             settings: settings.clone(),
-            notes: RefCell::default(),
-            orders,
+            events: RefCell::default(),
+            cancels: RefCell::default(),
+            commands,
             health: Arc::clone(health),
         });
         tokio::task::spawn_local(flush_while_used(Rc::downgrade(&recorder)));
@@ -131,9 +163,9 @@ impl Recorder {
     }
 
     fn flush(&self) {
-        let notes = self.notes.take();
-        let count = notes.len() as u64;
-        if count > 0 && self.orders.try_send(Order::Write(notes)).is_err() {
+        let (events, cancels) = (self.events.take(), self.cancels.take());
+        let count = (events.len() + cancels.len()) as u64;
+        if count > 0 && self.commands.try_send(HistoryCommand::Write(events, cancels)).is_err() {
             self.health.skipped.fetch_add(count, Relaxed);
         }
     }
@@ -154,30 +186,58 @@ async fn flush_while_used(recorder: Weak<Recorder>) {
 impl Observer for History {
     fn observe(&self, event: Event<'_>) {
         let Some(recorder) = &*self.recorder.borrow() else { return };
-        let note = match event {
+        let event = match event {
             // Older than anything that the dispatcher notes, whichever is heard first.
-            Event::Stored { subject, at } => Note::new(subject, Time(at.0 - 1), "waiting"),
-            Event::Accepted(subject) => Note::new(subject, clock::time(), "waiting"),
-            Event::Began { job } => Note::brief(job.id.as_str(), clock::time(), "sending"),
-            Event::Ended { job, answer, verdict, took } => {
-                let ending = Ending::new(answer, verdict == Verdict::Delivered, took);
-                Note {
-                    ending: Some(Box::new(ending)),
-                    ..Note::new(Subject::of(job), clock::time(), "sending")
+            Event::Stored { subject, entry, at } => {
+                let mut event = HistoryEvent::new(subject, Time(at.0 - 1), "waiting");
+                event.destination = entry.destination.as_deref().map(Into::into);
+                entry.placement.iter().for_each(|placement| event.join_key(placement));
+                event
+            }
+            Event::Breaker { .. } | Event::BatchEnded { .. } | Event::UrlBreaker { .. } => return,
+            Event::Settled { subject, disposition: Disposition::ChangeKey(change) } => {
+                let mut event = HistoryEvent::brief(subject, clock::time(), "waiting");
+                change.placement.iter().for_each(|placement| event.join_key(placement));
+                event
+            }
+            Event::Cancelled { id, generation } => {
+                let (id, spared) = (record::storable(id.into()), record::key(id.into(), Some(generation)));
+                return recorder.cancels.borrow_mut().push(HistoryCancel { id, spared, at: clock::time() });
+            }
+            Event::Accepted(subject) => HistoryEvent {
+                request: subject.job.map(|job| RequestJson::of(job, recorder.settings.keep_body).into()),
+                ..HistoryEvent::new(subject, clock::time(), "waiting")
+            },
+            Event::Began { job } => HistoryEvent::brief(Subject::of(job), clock::time(), "sending"),
+            Event::Ended { job, result, redirects, verdict, took } => {
+                let attempt = AttemptRecord::new(result, redirects, verdict == Verdict::Delivered, took);
+                HistoryEvent {
+                    attempt: Some(Box::new(attempt)),
+                    ..HistoryEvent::new(Subject::of(job), clock::time(), "sending")
                 }
             }
-            Event::Settled { fate: Fate::Wait(wait), .. }
-                if matches!(wait.cause, WaitCause::NotDue | WaitCause::SetAside) =>
+            // A long wait is made of several, and only the first knows its cause.
+            Event::Settled { disposition: Disposition::Wait(wait), .. }
+                if wait.cause == WaitCause::NotDue && wait.progress.since.is_some() =>
             {
                 return;
             }
-            Event::Settled { subject, fate: fate @ Fate::Dead(letter) } => {
-                Note { error: Some(letter.error.clone()), ..Note::new(subject, clock::time(), fate.name()) }
+            Event::Settled { subject, disposition: Disposition::Wait(wait) } => HistoryEvent {
+                wait: Some(details::wait_column(wait)),
+                ..HistoryEvent::brief(subject, clock::time(), "waiting")
+            },
+            Event::Settled { subject, disposition: disposition @ Disposition::Dead(letter) } => {
+                HistoryEvent {
+                    error: Some(letter.error.clone()),
+                    ..HistoryEvent::new(subject, clock::time(), disposition.name())
+                }
             }
-            Event::Settled { subject, fate } => Note::brief(subject.id, clock::time(), fate.name()),
+            Event::Settled { subject, disposition } => {
+                HistoryEvent::brief(subject, clock::time(), disposition.name())
+            }
         };
-        recorder.notes.borrow_mut().push(note);
-        if recorder.notes.borrow().len() >= MAX_NOTES {
+        recorder.events.borrow_mut().push(event);
+        if recorder.events.borrow().len() >= MAX_BATCH_EVENTS {
             recorder.flush();
         }
     }

@@ -10,28 +10,29 @@ use lapin::{BasicProperties, Channel, Connection, ExchangeKind};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use super::Line;
-use crate::amqp::{self, Broker, Context, Error};
+use super::TraceLine;
+use crate::protocol::amqp091::{self, Connector, Error, ErrorContext};
 
-const PAUSE: Duration = Duration::from_secs(2);
+const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
-/// Publishes until it is dropped.
-pub struct Publishing(#[expect(dead_code, reason = "held, not read")] JoinSet<()>);
+/// The task that publishes the trace, until this is dropped.
+pub struct TraceTask(#[expect(dead_code, reason = "held, not read")] JoinSet<()>);
 
-pub struct Exchange {
-    broker: Broker,
+/// The trace's exchange, and the connection to it.
+pub struct TraceExchange {
+    broker: Connector,
     name: String,
     open: Option<(Connection, Channel)>,
 }
 
-impl Exchange {
+impl TraceExchange {
     /// Returns once the exchange is there to bind to.
-    pub async fn declare(broker: amqp::Settings, name: String) -> Result<Self, Error> {
-        let mut exchange = Self { broker: Broker::new(broker), name, open: None };
+    pub async fn declare(broker: amqp091::Settings, name: String) -> Result<Self, Error> {
+        let mut exchange = Self { broker: Connector::new(broker), name, open: None };
         exchange.publish(&[]).await.map(|()| exchange)
     }
 
-    pub fn serve(mut self, mut lines: mpsc::Receiver<Rc<Line>>, skipped: Rc<Cell<u64>>) -> Publishing {
+    pub fn serve(mut self, mut lines: mpsc::Receiver<Rc<TraceLine>>, skipped: Rc<Cell<u64>>) -> TraceTask {
         let mut task = JoinSet::new();
         task.spawn_local(async move {
             let mut batch = Vec::new();
@@ -39,26 +40,26 @@ impl Exchange {
                 if let Err(error) = self.publish(&batch).await {
                     tracing::error!("The trace is skipping events: {error}");
                     skipped.set(skipped.get() + batch.len() as u64);
-                    tokio::time::sleep(PAUSE).await;
+                    tokio::time::sleep(RETRY_PAUSE).await;
                 }
                 batch.clear();
             }
         });
-        Publishing(task)
+        TraceTask(task)
     }
 
-    async fn publish(&mut self, lines: &[Rc<Line>]) -> Result<(), Error> {
+    async fn publish(&mut self, lines: &[Rc<TraceLine>]) -> Result<(), Error> {
         let (name, subject) = (self.name.as_str(), format!("Could not use exchange {}", self.name));
         let (connection, channel) = match self.open.take() {
             Some(open) => open,
             None => {
                 let connection = self.broker.connect("trace").await?;
-                let channel = connection.create_channel().await.doing(&subject)?;
+                let channel = connection.create_channel().await.context(&subject)?;
                 let options = ExchangeDeclareOptions { durable: true, ..Default::default() };
                 channel
                     .exchange_declare(name.into(), ExchangeKind::Topic, options, Default::default())
                     .await
-                    .doing(&subject)?;
+                    .context(&subject)?;
                 (connection, channel)
             }
         };
@@ -72,7 +73,7 @@ impl Exchange {
                 properties,
             )
         });
-        try_join_all(sends).await.doing(&subject)?;
+        try_join_all(sends).await.context(&subject)?;
         self.open = Some((connection, channel));
         Ok(())
     }

@@ -2,22 +2,24 @@
 
 use rusqlite::Row;
 
-use super::rows::{self, Found};
+use super::rows::{self, DecodedRow};
 use super::{Db, Error, Settings};
 use crate::clock;
-use crate::core::store::{Entry, State};
-use crate::store::Letter;
+use crate::core::store::{Entry, EntryState};
+use crate::store::DeadLetter;
 
 const PAGE_ROWS: usize = 500;
 const PAGE_BYTES: usize = 16 << 20;
 
+/// One of the two tables that hold messages.
 #[derive(Clone, Copy)]
 pub enum Table {
     Jobs,
     Dead,
 }
 
-pub struct DeadLetters {
+/// Reads the dead letters of the embedded store, page by page.
+pub struct EmbeddedDeadReader {
     db: Db,
     /// The keys that are still to be read: above the first, up to the second.
     range: (i64, i64),
@@ -38,12 +40,12 @@ impl Db {
         size.map_err(|error| self.error(error))
     }
 
-    fn page<T>(
+    pub(super) fn page<T>(
         &self,
         select: &str,
         range: (i64, i64),
-        read: fn(&Row) -> rusqlite::Result<Found<T>>,
-    ) -> Result<Vec<Found<T>>, Error> {
+        read: fn(&Row) -> rusqlite::Result<DecodedRow<T>>,
+    ) -> Result<Vec<DecodedRow<T>>, Error> {
         let page = || {
             let mut query =
                 self.sql.prepare_cached(&format!("{select} WHERE key > ? AND key <= ? ORDER BY key"))?;
@@ -58,21 +60,29 @@ impl Db {
         page().map_err(|error: rusqlite::Error| self.error(error))
     }
 
-    /// The next few rows after a key, each with its flaw if it is damaged.
+    /// The next few rows after a key, each with its error if it is damaged.
     pub(in crate::store) fn entries(
         &self,
         table: Table,
         after: i64,
     ) -> Result<Vec<(i64, Entry, Option<String>)>, Error> {
-        fn convert<T>(page: Vec<Found<T>>, state: fn(T) -> State) -> Vec<(i64, Entry, Option<String>)> {
-            let convert = |found: Found<T>| {
-                (found.key, Entry { message: found.message, state: state(found.state) }, found.flaw)
+        fn convert<T>(
+            page: Vec<DecodedRow<T>>,
+            state: fn(T) -> EntryState,
+        ) -> Vec<(i64, Entry, Option<String>)> {
+            let convert = |found: DecodedRow<T>| {
+                let placement = found.ordered.map(|ordered| Box::new(ordered.membership.placement));
+                (
+                    found.key,
+                    Entry { placement, ..Entry::new(found.message, state(found.state)) },
+                    found.decode_error,
+                )
             };
             page.into_iter().map(convert).collect()
         }
         Ok(match table {
-            Table::Jobs => convert(self.page(rows::JOB, (after, i64::MAX), rows::job)?, State::Job),
-            Table::Dead => convert(self.page(rows::DEAD, (after, i64::MAX), rows::dead)?, State::Dead),
+            Table::Jobs => convert(self.page(rows::JOB, (after, i64::MAX), rows::job)?, EntryState::Job),
+            Table::Dead => convert(self.page(rows::DEAD, (after, i64::MAX), rows::dead)?, EntryState::Dead),
         })
     }
 
@@ -89,7 +99,7 @@ impl Db {
     }
 }
 
-impl DeadLetters {
+impl EmbeddedDeadReader {
     pub fn open(settings: &Settings) -> Result<Self, Error> {
         let db = Db::open(&settings.path)?;
         let (unread, last) = db.size(Table::Dead)?;
@@ -104,26 +114,38 @@ impl DeadLetters {
         self.range.0 = key.try_into().unwrap_or(i64::MAX);
     }
 
-    pub fn next_page(&mut self) -> Result<Vec<Letter>, Error> {
+    pub fn next_page(&mut self) -> Result<Vec<DeadLetter>, Error> {
         let page = self.db.page(rows::DEAD, self.range, rows::dead)?;
         self.range.0 = page.last().map_or(self.range.1, |last| last.key);
         self.unread = self.unread.saturating_sub(page.len() as u64);
         Ok(page
             .into_iter()
-            .map(|found| Letter {
+            .map(|found| DeadLetter {
                 message: found.message,
-                epitaph: found.state,
+                meta: found.state,
                 key: found.key as u64,
-                mark: found.key as u64,
+                fingerprint: found.key as u64,
             })
             .collect())
     }
 
-    pub fn remove(&self, letters: &[Letter]) -> Result<(), Error> {
+    pub fn remove(&self, letters: &[DeadLetter]) -> Result<(), Error> {
         self.db.delete(Table::Dead, letters.iter().map(|letter| letter.key as i64))
     }
 
-    pub fn replay(&self, letters: &[Letter]) -> Result<(), Error> {
+    pub fn replace(&self, chosen: &[(DeadLetter, Entry)]) -> Result<(), Error> {
+        self.db.commit(true, |sql| {
+            for (letter, entry) in chosen {
+                // Another reader may have been quicker.
+                if sql.prepare_cached("DELETE FROM dead WHERE key = ?")?.execute([letter.key as i64])? > 0 {
+                    rows::insert(sql, entry, clock::time(), &mut Vec::new())?;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    pub fn replay(&self, letters: &[DeadLetter]) -> Result<(), Error> {
         let revive = "INSERT INTO jobs (ready, replayed, fields, source, payload) \
                       SELECT ?, 1, fields, source, payload FROM dead WHERE key = ?";
         self.db.commit(true, |sql| {

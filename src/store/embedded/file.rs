@@ -7,30 +7,39 @@ use std::time::Duration;
 
 use rusqlite::{Connection, OpenFlags, Transaction, TransactionBehavior};
 
-use super::{Error, Problem};
+use super::{Error, ErrorKind};
 use crate::core::store::Entry;
 
 const FILE: &str = "jobs.db";
 const APPLICATION_ID: u32 = u32::from_be_bytes(*b"Hare");
 /// Each takes the schema to the next version. What a release wrote must stay readable, so
 /// these are only ever added to.
-const MIGRATIONS: [&str; 1] = [include_str!("v1.sql")];
+const MIGRATIONS: [&str; 2] =
+    [include_str!("v1.sql"), concat!(include_str!("v2.sql"), include_str!("../keys.sql"))];
 
 /// How long to wait for another process's write.
-const BUSY_TIME: Duration = Duration::from_secs(10);
+const BUSY_TIMEOUT: Duration = Duration::from_secs(10);
 const PAGE: u64 = 4096;
-/// New jobs leave this much of the disk, since finishing the old ones needs space too.
+/// New jobs leave this much of the disk, since finishing the old ones needs space too. Their
+/// callbacks may use half of it.
 const RESERVE: u64 = 32 << 20;
 /// Free pages up to this are kept for the next jobs.
 const SPARE_PAGES: u32 = 256;
 
+/// An open connection to the store's SQLite file.
 pub struct Db {
     pub(super) sql: Connection,
     path: PathBuf,
 }
 
-/// Held by the one process that hands out jobs. The system lets go of it however that ends.
+/// The lock file that the one process which hands out jobs holds. The system lets go of it however that
+/// ends.
 pub struct Lock(#[expect(dead_code, reason = "held, not read")] File);
+
+/// Each byte is written to the log first, and then to the file.
+pub(super) fn space_for(entries: &[Entry]) -> u64 {
+    entries.iter().map(|entry| 2 * (entry.size() as u64 + 512)).sum()
+}
 
 fn make_folder(path: &Path) -> std::io::Result<()> {
     // Jobs can hold credentials.
@@ -38,13 +47,27 @@ fn make_folder(path: &Path) -> std::io::Result<()> {
 }
 
 impl Lock {
+    pub fn is_taken(path: &Path) -> Option<bool> {
+        match File::open(path.join("lock")).map(|file| file.try_lock_shared()) {
+            Ok(Ok(())) => Some(false),
+            Ok(Err(TryLockError::WouldBlock)) => Some(true),
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Some(false),
+            _ => None,
+        }
+    }
+
     pub fn take(path: &Path) -> Result<Self, Error> {
         let take = || {
             make_folder(path)?;
             let file = File::options().create(true).append(true).open(path.join("lock"))?;
-            match file.try_lock() {
+            // `is_taken` holds it for a moment.
+            let try_again = |_| {
+                std::thread::sleep(Duration::from_millis(100));
+                file.try_lock()
+            };
+            match file.try_lock().or_else(try_again) {
                 Ok(()) => Ok(Self(file)),
-                Err(TryLockError::WouldBlock) => Err(Problem::InUse),
+                Err(TryLockError::WouldBlock) => Err(ErrorKind::InUse),
                 Err(TryLockError::Error(error)) => Err(error.into()),
             }
         };
@@ -72,15 +95,16 @@ impl Db {
         if path.join(FILE).exists() {
             Ok(())
         } else {
-            Err(Error { path: path.into(), problem: Problem::Missing })
+            Err(Error { path: path.into(), problem: ErrorKind::Missing })
         }
     }
 
-    pub(super) fn error(&self, problem: impl Into<Problem>) -> Error {
+    pub(super) fn error(&self, problem: impl Into<ErrorKind>) -> Error {
         Error { path: self.path.clone(), problem: problem.into() }
     }
 
-    /// Unless it is `durable`, a power cut can undo it, though never a part of it.
+    /// Does some work in one transaction. Unless it is `durable`, a power cut can undo it, though never
+    /// a part of it.
     pub(super) fn commit(
         &self,
         durable: bool,
@@ -95,21 +119,19 @@ impl Db {
         commit().map_err(|error| self.error(error))
     }
 
-    pub(super) fn make_room(&self, entries: &[Entry]) -> Result<(), Error> {
-        // Each byte is written to the log first, and then to the file.
-        self.check_space(entries.iter().map(|entry| 2 * (entry.message.payload.len() as u64 + 512)).sum())
-    }
-
-    pub(super) fn check_space(&self, needed: u64) -> Result<(), Error> {
+    /// The bytes that new jobs may still take, and those that callbacks may.
+    pub(super) fn space(&self) -> Result<[u64; 2], Error> {
         let disk =
             rustix::fs::statvfs(&self.path).map_err(|error| self.error(std::io::Error::from(error)))?;
         let (free, total) =
             (disk.f_bavail.saturating_mul(disk.f_frsize), disk.f_blocks.saturating_mul(disk.f_frsize));
+        let reserve = RESERVE.min(total / 3);
         // Some file systems do not tell their size.
-        if needed > 0 && total > 0 && free < needed + RESERVE.min(total / 3) {
-            return Err(self.error(Problem::Full));
-        }
-        Ok(())
+        Ok([reserve, reserve / 2].map(|kept| if total == 0 { u64::MAX } else { free.saturating_sub(kept) }))
+    }
+
+    pub(super) fn check_space(&self, needed: u64) -> Result<(), Error> {
+        if needed > self.space()?[0] { Err(self.error(ErrorKind::Full)) } else { Ok(()) }
     }
 
     /// Gives some free pages back to the disk. `urgent` also gives back the log's.
@@ -135,19 +157,19 @@ impl Db {
     }
 }
 
-fn version(sql: &Connection) -> Result<usize, Problem> {
-    sql.busy_timeout(BUSY_TIME)?;
+fn version(sql: &Connection) -> Result<usize, ErrorKind> {
+    sql.busy_timeout(BUSY_TIMEOUT)?;
     let query =
         "SELECT *, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version";
     match sql.query_row(query, [], |row| <(u32, u32, u32)>::try_from(row))? {
         (0, 0, 0) => Ok(0),
-        (APPLICATION_ID, version, _) if version as usize > MIGRATIONS.len() => Err(Problem::Newer(version)),
+        (APPLICATION_ID, version, _) if version as usize > MIGRATIONS.len() => Err(ErrorKind::Newer(version)),
         (APPLICATION_ID, version, _) => Ok(version as usize),
-        _ => Err(Problem::Foreign),
+        _ => Err(ErrorKind::Foreign),
     }
 }
 
-fn migrate(sql: &mut Connection, migrations: &[&str]) -> Result<(), Problem> {
+fn migrate(sql: &mut Connection, migrations: &[&str]) -> Result<(), ErrorKind> {
     if version(sql)? < migrations.len() {
         sql.execute_batch(&format!("PRAGMA page_size = {PAGE}; PRAGMA auto_vacuum = INCREMENTAL"))?;
         let transaction = sql.transaction_with_behavior(TransactionBehavior::Immediate)?;
@@ -162,7 +184,8 @@ fn migrate(sql: &mut Connection, migrations: &[&str]) -> Result<(), Problem> {
     // Switching to the log does not wait for others as a write does.
     let began = std::time::Instant::now();
     while let Err(error) = sql.pragma_update(None, "journal_mode", "WAL") {
-        if error.sqlite_error_code() != Some(rusqlite::ErrorCode::DatabaseBusy) || began.elapsed() > BUSY_TIME
+        if error.sqlite_error_code() != Some(rusqlite::ErrorCode::DatabaseBusy)
+            || began.elapsed() > BUSY_TIMEOUT
         {
             return Err(error.into());
         }
@@ -189,7 +212,7 @@ mod tests {
         migrate(&mut sql, &[&MIGRATIONS[..], &["ALTER TABLE jobs ADD later INTEGER DEFAULT 7"]].concat())
             .unwrap();
         assert_eq!(sql.query_row("SELECT later FROM jobs", [], |row| row.get(0)), Ok(7));
-        assert!(matches!(version(&sql), Err(Problem::Newer(_))));
+        assert!(matches!(version(&sql), Err(ErrorKind::Newer(_))));
     }
 
     #[test]

@@ -1,4 +1,14 @@
 //! The store in a local SQLite file, for one copy of Harepost with no broker.
+//!
+//! One thread, the `Worker`, owns the database while the service runs. The delivery thread sends it new
+//! jobs and settlements as a `WorkerCommand`, and gets the jobs that are due as a `WorkerEvent`. All
+//! that gathers during one commit shares the next.
+//!
+//! A source is answered once its jobs are synced to the disk. Handing out a job writes nothing: the
+//! worker only remembers its key, so after a crash every job that was not settled is handed out again.
+//!
+//! Commands, and the API's counts and dead letters, open the file by themselves. The lock file keeps out
+//! only a second service.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -8,33 +18,41 @@ use crate::core::store::Entry;
 
 mod dead;
 mod file;
+mod order;
+mod recaller;
+mod retry;
 mod rows;
 mod serve;
 mod worker;
 
-pub use dead::DeadLetters;
+pub use dead::EmbeddedDeadReader;
 pub(super) use dead::Table;
 pub(super) use file::{Db, Lock};
-pub use serve::Opened;
+pub(super) use retry::retry;
+pub use serve::OpenEmbeddedStore;
 
+/// The folder and limits of the embedded store.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     /// A folder.
     pub path: PathBuf,
     /// The most jobs handed out unsettled.
     pub window: usize,
+    /// No further job is handed out while the unsettled ones have this many bytes.
+    pub window_bytes: usize,
     pub keep_dead: Duration,
 }
 
+/// A failure of the embedded store, with its folder.
 #[derive(Debug, thiserror::Error)]
 #[error("The store in {} {problem}", .path.display())]
 pub struct Error {
     path: PathBuf,
-    problem: Problem,
+    problem: ErrorKind,
 }
 
 #[derive(Debug, thiserror::Error)]
-enum Problem {
+enum ErrorKind {
     #[error("is in use by another Harepost. Stop that one, or give this one its own [Store] Path")]
     InUse,
     #[error("was written by a newer Harepost (format {0}), and is left untouched")]
@@ -53,14 +71,16 @@ enum Problem {
 
 pub fn admit(settings: &Settings, entries: &[Entry]) -> Result<(), Error> {
     let db = Db::open(&settings.path)?;
-    db.make_room(entries)?;
-    db.commit(true, |sql| entries.iter().try_for_each(|entry| rows::insert(sql, entry, clock::time())))
+    db.check_space(file::space_for(entries))?;
+    db.commit(true, |sql| {
+        entries.iter().try_for_each(|entry| rows::insert(sql, entry, clock::time(), &mut Vec::new()))
+    })
 }
 
-pub fn count(settings: &Settings) -> Result<super::Counts, Error> {
+pub fn count(settings: &Settings) -> Result<super::Depths, Error> {
     let db = Db::open(&settings.path)?;
     let query = "SELECT (SELECT count(*) FROM jobs WHERE ready <= ?), (SELECT count(*) FROM jobs), (SELECT count(*) FROM dead)";
     let counts = db.sql.query_row(query, [clock::time().0], |row| <(i64, i64, i64)>::try_from(row));
     let (due, all, dead) = counts.map_err(|error| db.error(error))?;
-    Ok(super::Counts { backlog: due as u64, waiting: (all - due) as u64, dead: dead as u64 })
+    Ok(super::Depths { backlog: due as u64, waiting: (all - due) as u64, dead: dead as u64 })
 }

@@ -1,45 +1,72 @@
 //! The thread that owns the database. What gathers during one commit shares the next.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::rows::{self, Found};
-use super::{Db, Error, Lock, Problem, Settings};
+use super::file::space_for;
+use super::recaller::EmbeddedRecaller;
+use super::rows::{self, DecodedRow};
+use super::{Db, Error, ErrorKind, Lock, Settings, order};
 use crate::clock;
+use crate::core::duplicate::DuplicateKey;
 use crate::core::job::Progress;
-use crate::core::store::{Entry, Fate, Unavailable};
+use crate::core::message::JobKind;
+use crate::core::order::{OrderKey, Wake};
+use crate::core::store::{Disposition, Entry, Unavailable};
 use crate::core::time::{Time, ticks};
-use crate::store::door::Answer;
+use crate::store::writer::{WriteResponder, WriteResults};
+use crate::store::{RecallRequest, keys};
 
 /// How often it looks for jobs that have come due, or that a command has added.
-const POLL: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// How often it looks whether a recall can take its next step.
+const RECALL_POLL_INTERVAL: Duration = Duration::from_millis(5);
 /// Jobs are handed out this early, so that the wheel times them and not the poll.
-const LEAD: Duration = Duration::from_millis(200);
-const TIDY_EVERY: Duration = Duration::from_secs(1);
+const HAND_OUT_AHEAD: Duration = Duration::from_millis(200);
+const MAINTENANCE_INTERVAL: Duration = Duration::from_secs(1);
 
-pub enum Order {
-    Admit(Vec<Entry>, Vec<Answer>),
-    /// No fate means that the job is to be handed out again.
-    Settle(Vec<(i64, Option<Fate>)>),
+/// What the database's thread is asked to do.
+pub enum WorkerCommand {
+    Admit(Vec<WriteBatch>),
+    /// Jobs that are settled. One with no disposition is to be handed out again.
+    Settle(Vec<(i64, Option<Disposition>)>),
     /// A window of zero stops the handing out.
-    Tune(Settings),
+    Reconfigure(Settings),
+    /// So many jobs may be handed out beyond the window, since others are stalled.
+    Allow(usize),
+    Recall(RecallRequest),
+    Wake(Wake),
 }
 
-pub enum Report {
-    Jobs(Vec<Found<Progress>>),
+/// One caller's entries, which are stored together or not at all.
+pub type WriteBatch = (Vec<Entry>, WriteResponder);
+
+/// What the database's thread tells the delivery thread.
+pub enum WorkerEvent {
+    Jobs(Vec<DecodedRow<Progress>>),
+    /// Rows that are handed out.
+    Superseded(Vec<i64>),
     IsWorking(bool),
 }
 
+/// The state of the database's thread.
 pub struct Worker {
     db: Db,
     _lock: Lock,
     settings: Settings,
-    /// Handed out, or settled but not yet written.
-    held: HashSet<i64>,
-    unwritten: Vec<(i64, Fate)>,
+    /// The size of each job that is handed out, or settled but not yet written.
+    leased: HashMap<i64, usize>,
+    leased_bytes: usize,
+    /// The ordering keys of those that have one.
+    leased_keys: HashMap<i64, OrderKey>,
+    /// Rows that have been superseded since the delivery thread was last told.
+    superseded: Vec<i64>,
+    recaller: EmbeddedRecaller,
+    allowance: usize,
+    unwritten: Vec<(i64, Disposition)>,
     /// The time of the last look or write.
     latest: Time,
     /// Set from a logged error until all is well again.
@@ -50,105 +77,190 @@ impl Worker {
     pub fn new(settings: Settings) -> Result<Self, Error> {
         let lock = Lock::take(&settings.path)?;
         let db = Db::open(&settings.path)?;
+        // A migration may have been cut short.
+        db.commit(false, |sql| order::advance_all(sql, clock::time()))?;
         let latest = rows::last_admitted(&db.sql).map_err(|error| db.error(error))?;
         Ok(Self {
             db,
             _lock: lock,
             settings,
-            held: HashSet::new(),
+            leased: HashMap::new(),
+            leased_bytes: 0,
+            leased_keys: HashMap::new(),
+            superseded: Vec::new(),
+            recaller: EmbeddedRecaller::new(),
+            allowance: 0,
             unwritten: Vec::new(),
             latest,
             in_trouble: false,
         })
     }
 
-    /// Until nobody can give orders any more. `reports` ends once the store is closed.
-    pub fn run(mut self, orders: &Receiver<Order>, reports: &UnboundedSender<Report>) {
-        let (mut tidied, mut was_working) = (Instant::now(), true);
+    /// Works until nobody can send commands any more. `reports` ends once the store is closed.
+    pub fn run(mut self, commands: &Receiver<WorkerCommand>, reports: &UnboundedSender<WorkerEvent>) {
+        let (mut maintained, mut was_working) = (Instant::now(), true);
         loop {
+            self.recall();
             self.hand_out(reports);
-            let first = match orders.recv_timeout(POLL) {
-                Err(RecvTimeoutError::Disconnected) => return self.write(&[], Vec::new()),
-                order => order.ok(),
+            let poll = if self.recaller.is_idle() { POLL_INTERVAL } else { RECALL_POLL_INTERVAL };
+            let first = match commands.recv_timeout(poll) {
+                Err(RecvTimeoutError::Disconnected) => return self.write(Vec::new()),
+                command => command.ok(),
             };
-            let (mut entries, mut answers) = (Vec::new(), Vec::new());
-            for order in first.into_iter().chain(orders.try_iter().take(4096)) {
-                match order {
-                    Order::Admit(more, theirs) => _ = (entries.extend(more), answers.extend(theirs)),
-                    Order::Settle(settled) => settled.into_iter().for_each(|(key, fate)| match fate {
-                        Some(fate) => self.unwritten.push((key, fate)),
-                        None => _ = self.held.remove(&key),
-                    }),
-                    Order::Tune(settings) => self.settings = settings,
+            let (mut writes, mut wakes) = (Vec::new(), Vec::new());
+            for command in first.into_iter().chain(commands.try_iter().take(4096)) {
+                match command {
+                    WorkerCommand::Admit(more) => writes.extend(more),
+                    WorkerCommand::Settle(settled) => {
+                        settled.into_iter().for_each(|(key, disposition)| match disposition {
+                            Some(disposition) => self.unwritten.push((key, disposition)),
+                            None => self.release(key),
+                        })
+                    }
+                    WorkerCommand::Reconfigure(settings) => self.settings = settings,
+                    WorkerCommand::Allow(count) => self.allowance = count,
+                    WorkerCommand::Recall(request) => self.recaller.add(request),
+                    WorkerCommand::Wake(wake) => wakes.push(wake),
                 }
             }
-            self.write(&entries, answers);
-            if tidied.elapsed() >= TIDY_EVERY {
-                tidied = Instant::now();
-                self.tidy();
+            self.write(writes);
+            self.wake(&wakes);
+            self.superseded.retain(|row| self.leased.contains_key(row));
+            if !self.superseded.is_empty() {
+                let _ = reports.send(WorkerEvent::Superseded(std::mem::take(&mut self.superseded)));
+            }
+            if maintained.elapsed() >= MAINTENANCE_INTERVAL {
+                maintained = Instant::now();
+                self.maintain();
             }
             if std::mem::replace(&mut was_working, !self.in_trouble) != was_working {
-                let _ = reports.send(Report::IsWorking(was_working));
+                let _ = reports.send(WorkerEvent::IsWorking(was_working));
             }
         }
     }
 
-    fn hand_out(&mut self, reports: &UnboundedSender<Report>) {
-        let (room, now) = (self.settings.window.saturating_sub(self.held.len()), clock::time());
+    fn recall(&mut self) {
+        let now = clock::time();
+        if let Err(error) = self.recaller.step(&self.db, now, now + HAND_OUT_AHEAD, self.leased.len()) {
+            self.complain(&error);
+        }
+    }
+
+    fn wake(&mut self, wakes: &[Wake]) {
+        let wake_all = |sql: &_| wakes.iter().try_for_each(|wake| order::wake(sql, wake, clock::time()));
+        if !wakes.is_empty()
+            && let Err(error) = self.db.commit(false, wake_all)
+        {
+            self.complain(&error);
+        }
+    }
+
+    fn hand_out(&mut self, reports: &UnboundedSender<WorkerEvent>) {
+        let Settings { window, window_bytes, .. } = self.settings;
+        let room = if window == 0 { 0 } else { (window + self.allowance).saturating_sub(self.leased.len()) };
+        let now = clock::time();
         // Jobs that were ready must not wait for a clock that was set back to catch up.
         if now < self.latest && self.db.commit(false, |sql| rows::pull_back(sql, self.latest, now)).is_err() {
             tracing::debug!("The clock was set back, and the store could not follow it");
         }
         self.latest = now;
-        match rows::ready(&self.db.sql, now + LEAD, &self.held, room) {
+        match rows::ready(
+            &self.db.sql,
+            now + HAND_OUT_AHEAD,
+            &self.leased,
+            room,
+            window_bytes.saturating_sub(self.leased_bytes),
+        ) {
             Ok(jobs) if jobs.is_empty() => {}
             Ok(jobs) => {
-                self.held.extend(jobs.iter().map(|job| job.key));
-                let _ = reports.send(Report::Jobs(jobs));
+                for job in &jobs {
+                    self.leased.insert(job.key, job.message.payload.len());
+                    self.leased_bytes += job.message.payload.len();
+                    let ordered = job.ordered.iter();
+                    self.leased_keys
+                        .extend(ordered.map(|row| (job.key, row.membership.placement.key.clone())));
+                }
+                let _ = reports.send(WorkerEvent::Jobs(jobs));
             }
             Err(error) => self.complain(&self.db.error(error)),
         }
     }
 
-    fn write(&mut self, entries: &[Entry], answers: Vec<Answer>) {
-        let mut admitted = Ok(());
-        if !entries.is_empty() {
-            admitted = self.db.make_room(entries).and_then(|()| self.commit(entries));
-        }
+    fn release(&mut self, key: i64) {
+        self.leased_bytes -= self.leased.remove(&key).unwrap_or(0);
+        self.leased_keys.remove(&key);
+    }
+
+    fn write(&mut self, mut writes: Vec<WriteBatch>) {
+        let space = if writes.is_empty() { Ok([0; 2]) } else { self.db.space() };
+        let written = space.and_then(|[for_jobs, for_callbacks]| {
+            let (mut used, mut has_refused_ordered) = (0, false);
+            let too_large = writes.extract_if(.., |(entries, _)| {
+                let needed = used + space_for(entries);
+                let fits = needed <= if entries.iter().all(is_callback) { for_callbacks } else { for_jobs };
+                // A small job must not overtake a large one of its key.
+                let is_ordered = entries.iter().any(|entry| entry.placement.is_some());
+                let fits = fits && !(is_ordered && has_refused_ordered);
+                has_refused_ordered |= is_ordered && !fits;
+                used = if fits { needed } else { used };
+                !fits
+            });
+            let too_large = too_large.collect();
+            self.answer(too_large, Err(self.db.error(ErrorKind::Full)));
+            if writes.is_empty() { Ok(Vec::new()) } else { self.commit(&writes) }
+        });
         // Finishing jobs frees space, so that goes on when no new one fits.
         if !self.unwritten.is_empty()
             && let Err(error) = self.commit(&[])
         {
             self.complain(&error);
         }
-        let admitted = admitted.map_err(|error| {
+        self.answer(writes, written);
+    }
+
+    fn answer(&mut self, writes: Vec<WriteBatch>, result: Result<Vec<WriteResults>, Error>) {
+        if writes.is_empty() {
+            return;
+        }
+        let results = result.unwrap_or_else(|error| {
             self.complain(&error);
-            Unavailable(format!("it {}", error.problem))
+            let refusal = Err(Unavailable(format!("it {}", error.problem)).into());
+            writes.iter().map(|(entries, _)| vec![refusal.clone(); entries.len()]).collect()
         });
-        answers.into_iter().for_each(|answer| _ = answer.send(admitted.clone()));
+        writes.into_iter().zip(results).for_each(|((_, answer), results)| _ = answer.send(results));
     }
 
-    /// Only new jobs wait for the disk: a settlement that a power cut undoes is a repeat, not a loss.
-    fn commit(&mut self, entries: &[Entry]) -> Result<(), Error> {
-        let now = clock::time();
+    /// Writes new jobs and settlements together. Only new jobs wait for the disk: a settlement that a
+    /// power cut undoes is a repeat, not a loss.
+    fn commit(&mut self, writes: &[WriteBatch]) -> Result<Vec<WriteResults>, Error> {
+        let (now, mut results, mut superseded) = (clock::time(), Vec::new(), Vec::new());
         self.latest = self.latest.max(now);
-        self.db.commit(!entries.is_empty(), |sql| {
-            self.unwritten.iter().try_for_each(|(key, fate)| rows::settle(sql, *key, fate, now))?;
-            entries.iter().try_for_each(|entry| rows::insert(sql, entry, now))
+        self.db.commit(!writes.is_empty(), |sql| {
+            for (row, disposition) in &self.unwritten {
+                rows::settle(sql, *row, disposition, now, &mut superseded)?;
+                self.leased_keys.get(row).map_or(Ok(()), |key| order::advance(sql, key, now))?;
+            }
+            writes.iter().try_for_each(|(entries, _)| {
+                insert_all(sql, entries, now, &mut superseded).map(|done| results.push(done))
+            })
         })?;
-        self.unwritten.drain(..).for_each(|(key, _)| _ = self.held.remove(&key));
-        Ok(())
+        self.superseded.append(&mut superseded);
+        std::mem::take(&mut self.unwritten).into_iter().for_each(|(key, _)| self.release(key));
+        Ok(results)
     }
 
-    fn tidy(&mut self) {
-        let tidy = || {
+    fn maintain(&mut self) {
+        let maintain = || {
             let oldest = clock::time().0.saturating_sub_unsigned(ticks(self.settings.keep_dead));
             let expire = "DELETE FROM dead WHERE key IN (SELECT key FROM dead WHERE died < ? LIMIT 10000)";
-            self.db.commit(false, |sql| sql.prepare_cached(expire)?.execute([oldest]).map(drop))?;
+            self.db.commit(false, |sql| {
+                sql.prepare_cached(expire)?.execute([oldest])?;
+                keys::expire(sql, clock::time(), keys::MAX_KEYS)
+            })?;
             self.db.reclaim(self.in_trouble)?;
             self.db.check_space(1)
         };
-        match tidy() {
+        match maintain() {
             Err(error) => self.complain(&error),
             Ok(()) if self.unwritten.is_empty() && std::mem::take(&mut self.in_trouble) => {
                 tracing::info!("The store works again")
@@ -159,7 +271,7 @@ impl Worker {
 
     fn complain(&mut self, error: &Error) {
         if !std::mem::replace(&mut self.in_trouble, true) {
-            let outlook = if matches!(error.problem, Problem::Full) {
+            let outlook = if matches!(error.problem, ErrorKind::Full) {
                 "New jobs are refused until there is space"
             } else {
                 "This will be tried again"
@@ -167,4 +279,33 @@ impl Worker {
             tracing::error!("{error}. {outlook}; no job is lost");
         }
     }
+}
+
+/// Inserts one write's entries with their keys, but none whose key is known.
+fn insert_all(
+    sql: &rusqlite::Connection,
+    entries: &[Entry],
+    now: Time,
+    superseded: &mut Vec<i64>,
+) -> rusqlite::Result<WriteResults> {
+    let claim = |key: Option<&DuplicateKey>| match key
+        .map(|key| keys::find(sql, &key.hash, now))
+        .transpose()?
+        .flatten()
+    {
+        Some(known) => Ok(Err(known)),
+        None => key.map_or(Ok(()), |key| keys::record(sql, key)).map(Ok),
+    };
+    if let Err(known) = claim(entries.first().and_then(|first| first.request_key.as_deref()))? {
+        return Ok(vec![Err(known); entries.len()]);
+    }
+    let insert = |entry: &Entry| match claim(entry.stored_key().as_ref())? {
+        Ok(()) => rows::insert(sql, entry, now, superseded).map(Ok),
+        known => Ok(known),
+    };
+    entries.iter().map(insert).collect()
+}
+
+fn is_callback(entry: &Entry) -> bool {
+    entry.message.source_info.as_ref().is_some_and(|from| from.kind == JobKind::Callback)
 }

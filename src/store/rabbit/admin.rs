@@ -1,11 +1,13 @@
 //! What the commands do to the store: create its queues, admit one job, delete the queues.
 
 use super::RabbitStore;
-use super::admitter::{Admitter, refusal};
+use super::enqueuer::Enqueuer;
+use super::order;
 use super::queues::Queue;
-use crate::amqp::{self, Context, Error};
 use crate::core::store::Entry;
+use crate::protocol::amqp091::{self, Error, ErrorContext};
 
+/// What came of deleting the queues.
 pub enum Deletion {
     Done(Vec<String>),
     /// Nothing was deleted, for these reasons.
@@ -17,16 +19,23 @@ impl RabbitStore {
         let connection = self.broker.connect("admin").await?;
         self.prepare(&connection).await?;
 
-        amqp::close(&connection).await;
+        amqp091::close(&connection).await;
         Ok(())
     }
 
     /// Returns once the broker has confirmed the job.
     pub async fn admit(&self, entry: &Entry) -> Result<(), Error> {
-        let mut admitter = Admitter::new(self);
-        let confirmed = admitter.write(&[entry]).await?;
-        admitter.close().await;
-        if confirmed == [true] { Ok(()) } else { Err(refusal()) }
+        let mut enqueuer = Enqueuer::new(self);
+        let result = enqueuer.write(&[entry]).await.remove(0);
+        enqueuer.close().await;
+        Ok(result?)
+    }
+
+    pub async fn has_consumer(&self) -> Option<bool> {
+        let connection = self.broker.connect("admin").await.ok()?;
+        let found = Queue::Main.inspect(&connection, &self.settings).await;
+        amqp091::close(&connection).await;
+        Some(found.ok()??.consumer_count() > 0)
     }
 
     pub async fn delete_queues(&self, force: bool) -> Result<Deletion, Error> {
@@ -34,10 +43,27 @@ impl RabbitStore {
         let (mut names, mut objections) = (Vec::new(), Vec::new());
         // Quorum queues refuse a conditional delete, so look first: in the order in which
         // jobs move, so that one on its way is still seen.
-        for queue in Queue::rungs().chain([Queue::Wait, Queue::Main, Queue::Dead]) {
-            let Some(found) = queue.inspect(&connection, &self.settings).await? else { continue };
+        let ordered = order::list::read(&connection, &self.settings).await?;
+        let ordered = ordered.iter().map(|destination| Queue::for_order(destination));
+        for queue in Queue::waits().chain([Queue::Main]).chain(ordered).chain([
+            Queue::Dead,
+            Queue::Probe,
+            Queue::OrderList,
+        ]) {
+            let found = match queue.inspect(&connection, &self.settings).await {
+                Ok(Some(found)) => found,
+                // A user with permissions for the ladder alone has never made these.
+                Err(error)
+                    if !(matches!(queue, Queue::Probe | Queue::Hold(_) | Queue::OrderList)
+                        && error.permanent) =>
+                {
+                    return Err(error);
+                }
+                _ => continue,
+            };
             let name = queue.name(&self.settings);
             match (found.message_count(), found.consumer_count()) {
+                _ if matches!(queue, Queue::Probe | Queue::OrderList) => {}
                 (0, 0) => {}
                 (messages, consumers) => {
                     objections.push(format!("{name} has {messages} messages and {consumers} consumers"))
@@ -46,16 +72,16 @@ impl RabbitStore {
             names.push(name);
         }
         let deletion = if force || objections.is_empty() {
-            let channel = amqp::channel(&connection).await.doing("Could not open a channel")?;
+            let channel = amqp091::channel(&connection).await.context("Could not open a channel")?;
             for name in &names {
                 let deleted = channel.queue_delete(name.as_str().into(), Default::default()).await;
-                deleted.doing(&format!("Could not delete queue {name}"))?;
+                deleted.context(&format!("Could not delete queue {name}"))?;
             }
             Deletion::Done(names)
         } else {
             Deletion::Refused(objections)
         };
-        amqp::close(&connection).await;
+        amqp091::close(&connection).await;
         Ok(deletion)
     }
 }

@@ -5,34 +5,54 @@ use std::time::{Duration, Instant};
 
 use lapin::Connection;
 
-use super::Settings;
 use super::queues::Queue;
-use crate::amqp::{Broker, Error};
-use crate::store::Counts;
+use super::{Settings, order};
+use crate::protocol::amqp091::{Connector, Error};
+use crate::store::{Depths, MainQueueCounts};
 
 /// Each look for a queue that is not there is an error in the broker's log.
 const MISSING_FOR: Duration = Duration::from_secs(60);
 
+/// Counts the messages in the store's queues.
 #[derive(Default)]
 pub struct Counter {
     connection: Option<Connection>,
     missing: HashMap<Queue, Instant>,
+    /// The order queues, and when they were listed.
+    ordered: Option<(Vec<Queue>, Instant)>,
 }
 
 impl Counter {
-    pub async fn count(&mut self, settings: &Settings) -> Result<Counts, Error> {
-        let connection = match self.connection.take().filter(|connection| connection.status().connected()) {
-            Some(connection) => connection,
-            None => Broker::new(settings.broker.clone()).connect("counts").await?,
-        };
+    async fn connect(&mut self, settings: &Settings) -> Result<Connection, Error> {
+        match self.connection.take().filter(|connection| connection.status().connected()) {
+            Some(connection) => Ok(connection),
+            None => Connector::new(settings.broker.clone()).connect("counts").await,
+        }
+    }
+
+    pub async fn count_main(&mut self, settings: &Settings) -> Option<MainQueueCounts> {
+        let connection = self.connect(settings).await.ok()?;
+        let found = Queue::Main.inspect(&connection, settings).await.ok()??;
+        self.connection = Some(connection);
+        Some(MainQueueCounts { ready: found.message_count(), consumers: found.consumer_count() as usize })
+    }
+
+    pub async fn count(&mut self, settings: &Settings) -> Result<Depths, Error> {
+        let connection = self.connect(settings).await?;
         self.missing.retain(|_, since| since.elapsed() < MISSING_FOR);
-        let mut counts = Counts::default();
-        for queue in Queue::rungs().chain([Queue::Wait, Queue::Main, Queue::Dead]) {
+        let mut counts = Depths::default();
+        if self.ordered.as_ref().is_none_or(|(_, since)| since.elapsed() > MISSING_FOR) {
+            let destinations = order::list::read(&connection, settings).await.unwrap_or_default();
+            self.ordered =
+                Some((destinations.iter().map(|name| Queue::for_order(name)).collect(), Instant::now()));
+        }
+        let ordered = self.ordered.iter().flat_map(|(queues, _)| queues).copied();
+        for queue in Queue::waits().chain([Queue::Main, Queue::Dead]).chain(ordered) {
             if self.missing.contains_key(&queue) {
                 continue;
             }
             let total = match queue {
-                Queue::Main => &mut counts.backlog,
+                Queue::Main | Queue::Order(_) => &mut counts.backlog,
                 Queue::Dead => &mut counts.dead,
                 _ => &mut counts.waiting,
             };

@@ -1,35 +1,44 @@
 //! Reading, replaying and purging dead letters.
 //!
 //! A queue can only be read by taking its messages. They are held unacknowledged, so the
-//! broker puts back whatever was not removed, however the reader ends.
+//! broker puts back whatever was not removed, however the reader ends. A quorum queue may count
+//! that against its delivery limit, so a letter that has been counted is replaced by a copy.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::StreamExt;
 use futures_util::future::try_join_all;
+use lapin::BasicProperties;
 use lapin::message::Delivery;
-use lapin::{BasicProperties, Channel, Connection};
 
-use super::publisher::{Outgoing, Publisher};
+use super::page::{PageReader, QueuePage};
+use super::publisher::{PublishError, Publisher, QueueMessage};
 use super::queues::Queue;
 use super::{RabbitStore, format};
-use crate::amqp::{self, Context, Error};
-use crate::store::Letter;
+use crate::clock;
+use crate::core::store::Entry;
+use crate::protocol::amqp091::{self, Error, ErrorContext};
+use crate::store::DeadLetter;
+use crate::warnings::Skip;
 
-const PAGE: u16 = 500;
-const QUIET: Duration = Duration::from_secs(1);
+const EMPTY_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+const RECOUNT_AFTER: Duration = Duration::from_millis(30);
 const SUBJECT: &str = "Could not read the dead letters";
 
-pub struct DeadLetters<'a> {
+/// A dead letter as it is stored.
+type StoredDeadLetter = (Bytes, BasicProperties);
+
+/// Reads the dead queue page by page, on a connection of its own.
+pub struct RabbitDeadReader<'a> {
     store: &'a RabbitStore,
-    connection: Connection,
-    channel: Channel,
-    publisher: Option<Publisher<'a>>,
-    /// The last page as it was stored, by delivery tag.
-    originals: HashMap<u64, (Bytes, BasicProperties)>,
+    pages: PageReader<'a>,
+    /// For replays, and for copies.
+    publisher: Publisher<'a>,
+    renewer: Option<Publisher<'a>>,
+    /// What is left of the last page, by delivery tag.
+    originals: BTreeMap<u64, StoredDeadLetter>,
     unread: u32,
     /// How many the queue is expected to hold afterwards.
     left: u32,
@@ -37,18 +46,20 @@ pub struct DeadLetters<'a> {
 }
 
 impl RabbitStore {
-    pub async fn dead_letters(&self) -> Result<DeadLetters<'_>, Error> {
-        let connection = self.broker.connect("dead letters").await?;
-        let unread =
-            Queue::Dead.inspect(&connection, &self.settings).await?.map_or(0, |queue| queue.message_count());
-        let channel = connection.create_channel().await.doing(SUBJECT)?;
-        let originals = HashMap::new();
-        Ok(DeadLetters {
+    pub async fn dead_letters(&self) -> Result<RabbitDeadReader<'_>, Error> {
+        let pages = PageReader::open(self, "dead letters", EMPTY_CHECK_INTERVAL).await?;
+        let mut unread = pages.count(Queue::Dead).await?;
+        // A running copy holds the first letter for a moment now and then, to keep the queue in use.
+        if self.settings.quorum {
+            tokio::time::sleep(RECOUNT_AFTER).await;
+            unread = unread.max(pages.count(Queue::Dead).await?);
+        }
+        Ok(RabbitDeadReader {
             store: self,
-            connection,
-            channel,
-            publisher: None,
-            originals,
+            pages,
+            publisher: Publisher::new(self),
+            renewer: Some(Publisher::for_renewals(self)),
+            originals: BTreeMap::new(),
             unread,
             left: unread,
             removed_any: false,
@@ -56,111 +67,155 @@ impl RabbitStore {
     }
 }
 
-impl DeadLetters<'_> {
+impl RabbitDeadReader<'_> {
     pub fn unread(&self) -> u32 {
         self.unread
     }
 
-    pub async fn next_page(&mut self) -> Result<Vec<Letter>, Error> {
-        let size = self.unread.min(PAGE.into());
-        let mut page = Vec::new();
-        self.originals.clear();
+    pub async fn next_page(&mut self) -> Result<Vec<DeadLetter>, Error> {
+        self.finish_page().await?;
+        let size = self.pages.page_size.min(self.unread as usize);
         if size == 0 {
-            return Ok(page);
+            return Ok(Vec::new());
         }
-        // Each consumer has a prefetch count of its own, so a new one brings just one page.
-        let settings = &self.store.settings;
-        let mut consumer =
-            amqp::consume(&self.channel, &Queue::Dead.name(settings), size as u16).await.doing(SUBJECT)?;
-        while page.len() < size as usize {
-            match tokio::time::timeout(QUIET, consumer.next()).await {
-                Ok(Some(delivery)) => page.push(self.letter(delivery.doing(SUBJECT)?)),
-                Ok(None) => return Err(Error::passing(SUBJECT, "the queue was deleted")),
-                // Some have expired, or another reader holds them.
-                Err(_) if self.count().await? == 0 => break,
-                Err(_) => {}
-            }
-        }
-        self.channel.basic_cancel(consumer.tag(), Default::default()).await.doing(SUBJECT)?;
-        // What was on its way when the queue looked drained.
-        while let Some(delivery) = consumer.next().await {
-            page.push(self.letter(delivery.doing(SUBJECT)?));
-        }
-        self.unread = if page.len() < size as usize { 0 } else { self.unread - size };
-        Ok(page)
+        let QueuePage { messages: letters, surplus, .. } = self.pages.read(Queue::Dead, size).await?;
+        self.unread = if letters.len() + surplus.len() < size {
+            surplus.len()
+        } else {
+            self.unread as usize - letters.len()
+        } as u32;
+        Ok(letters.into_iter().map(|delivery| self.letter(delivery)).collect())
     }
 
-    pub async fn remove(&mut self, letters: &[Letter]) -> Result<(), Error> {
-        (self.removed_any, self.left) = (true, self.left.saturating_sub(letters.len() as u32));
-        let acks = letters.iter().map(|letter| self.channel.basic_ack(letter.key, Default::default()));
-        try_join_all(acks).await.doing("Could not remove the dead letters").map(drop)
+    pub async fn remove(&mut self, letters: &[DeadLetter]) -> Result<(), Error> {
+        self.left = self.left.saturating_sub(letters.len() as u32);
+        self.acknowledge(letters.iter().map(|letter| letter.key).collect()).await
+    }
+
+    async fn acknowledge(&mut self, tags: Vec<u64>) -> Result<(), Error> {
+        self.removed_any |= !tags.is_empty();
+        tags.iter().for_each(|tag| _ = self.originals.remove(tag));
+        let acks = tags.into_iter().map(|tag| self.pages.channel.basic_ack(tag, Default::default()));
+        try_join_all(acks).await.context("Could not remove the dead letters").map(drop)
     }
 
     /// Puts them on the main queue with a fresh deadline and attempt count, then removes them.
-    pub async fn replay(&mut self, letters: Vec<Letter>) -> Result<(), Error> {
-        let mut publisher = match self.publisher.take() {
-            Some(publisher) => publisher,
-            None => Publisher::connect(self.store).await?,
-        };
-        if !publisher.provide(Queue::Main).await? {
-            return Err(Queue::Main.forbidden(&self.store.settings));
-        }
-        let originals = letters.iter().map(|letter| &self.originals[&letter.key]);
-        let jobs = originals.map(|(payload, properties)| Outgoing {
-            queue: Queue::Main,
-            payload,
-            properties: format::replayed(properties),
+    pub async fn replay(&mut self, letters: Vec<DeadLetter>) -> Result<(), Error> {
+        let jobs = letters.iter().map(|letter| {
+            let (payload, properties) = &self.originals[&letter.key];
+            QueueMessage {
+                queue: Queue::Main,
+                payload: payload.clone(),
+                properties: format::replayed(properties),
+            }
         });
-        let mut confirmed = publisher.publish(jobs.collect()).await?.into_iter();
-        self.publisher = Some(publisher);
-        let (replayed, refused): (Vec<_>, Vec<_>) =
-            letters.into_iter().partition(|_| confirmed.next() == Some(true));
+        let results = self.publisher.publish(jobs).await;
+        self.remove_replayed(letters, results).await
+    }
+
+    pub async fn replace(&mut self, chosen: Vec<(DeadLetter, Entry)>) -> Result<(), Error> {
+        let jobs = chosen.iter().map(|(_, entry)| QueueMessage {
+            queue: Queue::Main,
+            payload: entry.payload(),
+            properties: format::admitted(entry, clock::time(), self.store.settings.keep_dead),
+        });
+        let results = self.publisher.publish(jobs).await;
+        self.remove_replayed(chosen.into_iter().map(|(letter, _)| letter).collect(), results).await
+    }
+
+    async fn remove_replayed(
+        &mut self,
+        letters: Vec<DeadLetter>,
+        results: Vec<Result<(), PublishError>>,
+    ) -> Result<(), Error> {
+        let total = letters.len();
+        let replayed = letters.into_iter().zip(&results).filter(|(_, result)| result.is_ok());
+        let replayed: Vec<_> = replayed.map(|(letter, _)| letter).collect();
         self.remove(&replayed).await?;
-        match refused.len() {
-            0 => Ok(()),
-            count => Err(Error::passing(
-                "The main queue is full or was deleted",
-                format!("{count} jobs stay dead"),
-            )),
+        let Some(cause) = results.into_iter().find_map(Result::err) else { return Ok(()) };
+        let cause = format!("{cause}; {} jobs stay dead", total - replayed.len());
+        Err(Error::transient("The main queue did not take them all", cause))
+    }
+
+    /// Replaces the letters of the last page that the broker has counted by copies.
+    async fn finish_page(&mut self) -> Result<(), Error> {
+        let is_counted =
+            |(_, (_, properties)): &(u64, StoredDeadLetter)| amqp091::message::delivery_count(properties) > 0;
+        let (tags, originals): (Vec<_>, Vec<_>) =
+            std::mem::take(&mut self.originals).into_iter().filter(is_counted).unzip();
+        if tags.is_empty() {
+            return Ok(());
         }
+        let Some(renewer) = &mut self.renewer else {
+            Skip::Renewal.record(tags.len(), "Dead letters come nearer to any delivery-limit");
+            return Ok(());
+        };
+        let renewed = renew(self.store, renewer, &originals).await;
+        // Each further try would take as long to fail.
+        self.renewer.take_if(|_| !renewed.contains(&true) && renewed.len() > 1);
+        self.acknowledge(
+            tags.into_iter().zip(renewed).filter_map(|(tag, is_new)| is_new.then_some(tag)).collect(),
+        )
+        .await
     }
 
     /// Puts back what was read and not removed.
-    pub async fn close(self) -> Result<(), Error> {
+    pub async fn close(mut self) -> Result<(), Error> {
+        self.finish_page().await?;
         let closed = match self.removed_any {
-            true => amqp::close_channel(&self.channel, &Queue::Dead.name(&self.store.settings)).await,
-            false => self.channel.close(200, "OK".into()).await,
+            true => {
+                amqp091::close_channel(&self.pages.channel, &Queue::Dead.name(&self.store.settings)).await
+            }
+            false => amqp091::give_back_and_close(&self.pages.channel).await,
         };
-        closed.doing(SUBJECT)?;
+        closed.context(SUBJECT)?;
         // The broker takes a moment over that, in which the next reader would miss them.
         let back = async {
-            while self.count().await.is_ok_and(|count| count < self.left) {
+            while self.pages.count(Queue::Dead).await.is_ok_and(|count| count < self.left) {
                 tokio::time::sleep(Duration::from_millis(5)).await;
             }
         };
-        let _ = tokio::time::timeout(2 * QUIET, back).await;
-        if let Some(publisher) = self.publisher {
+        let _ = tokio::time::timeout(2 * EMPTY_CHECK_INTERVAL, back).await;
+        for publisher in self.renewer.iter_mut().chain([&mut self.publisher]) {
             publisher.close().await;
         }
-        amqp::close(&self.connection).await;
+        amqp091::close(&self.pages.connection).await;
         Ok(())
     }
 
-    fn letter(&mut self, Delivery { delivery_tag: key, data, properties, .. }: Delivery) -> Letter {
+    fn letter(&mut self, Delivery { delivery_tag: key, data, properties, .. }: Delivery) -> DeadLetter {
         let payload = Bytes::from(data);
-        let (message, _) = format::message(payload.clone(), &properties);
-        let epitaph = format::read_epitaph(&properties);
-        let mark = BuildHasherDefault::<DefaultHasher>::default().hash_one((
+        let (message, _) = format::message(payload.clone(), &properties, None);
+        let meta = format::read_meta(&properties);
+        let fingerprint = BuildHasherDefault::<DefaultHasher>::default().hash_one((
             &payload,
-            &epitaph.id,
-            epitaph.died.map(|died| died.0),
+            &meta.id,
+            meta.died.map(|died| died.0),
         ));
         self.originals.insert(key, (payload, properties));
-        Letter { message, epitaph, key, mark }
+        DeadLetter { message, meta, key, fingerprint }
     }
+}
 
-    async fn count(&self) -> Result<u32, Error> {
-        let queue = Queue::Dead.inspect(&self.connection, &self.store.settings).await?;
-        Ok(queue.map_or(0, |queue| queue.message_count()))
-    }
+/// Publishes a copy of each that has no delivery count, and says whether that worked.
+pub(super) async fn renew(
+    store: &RabbitStore,
+    publisher: &mut Publisher<'_>,
+    originals: &[StoredDeadLetter],
+) -> Vec<bool> {
+    let now = clock::time();
+    let copies = originals.iter().map(|(payload, properties)| QueueMessage {
+        queue: Queue::Dead,
+        payload: payload.clone(),
+        properties: format::renewed_letter(properties, now, store.settings.keep_dead),
+    });
+    let complain = |cause: &PublishError| {
+        Skip::Renewal.record(
+            1,
+            format_args!(
+                "A dead letter could not be published anew, and comes nearer to any delivery-limit: {cause}"
+            ),
+        )
+    };
+    publisher.publish(copies).await.into_iter().map(|result| result.inspect_err(complain).is_ok()).collect()
 }

@@ -1,72 +1,169 @@
 //! The store on RabbitMQ. The main queue is the store itself, so its jobs are not copied.
+//!
+//! These parts run side by side on the delivery thread, each with a connection of its own, since an
+//! alarm stops the broker from reading any connection that publishes:
+//!
+//! - The `Session` consumes the main queue, and hands out each message with a `RabbitReceipt`. It alone
+//!   acknowledges.
+//! - The `Enqueuer` publishes what the sources write, and answers them once the broker has confirmed it.
+//! - The `Republisher` copies a job that must wait, or is dead, to another queue.
+//! - The recaller moves held jobs back to the main queue when the scheduler asks for them.
+//! - The renewer copies a job that the broker has counted against a delivery limit.
+//! - The consumers in `order` serve the destinations that have `Order`, from queues of their own.
+//! - The maintenance keeps idle queues in use, and finds out what policies do.
+//!
+//! A delivery is acknowledged when its job is delivered, or when the broker has confirmed its copy. A
+//! receipt that is dropped gives the message back. If the session's connection fails, the broker takes
+//! back all that it held, the receipts are revoked, and a new session begins.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeSet, HashMap};
 use std::rc::Rc;
 use std::time::Duration;
 
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, mpsc};
+use tokio::time::Instant;
 
-use super::{Control, Hall};
-use crate::amqp::{self, Broker, Error};
-use crate::core::store::Intake;
-use crate::net::STABLE;
+use super::window::Window;
+use super::{Health, SettingsWatch, StoreQueues};
+use crate::core::order::OrderRules;
+use crate::core::store::StoreEvent;
+use crate::net::STABLE_AFTER;
+use crate::protocol::amqp091::{self, Connector, Error};
+use crate::warnings::Warnings;
 
+mod acks;
 mod admin;
-mod admitter;
+mod channel;
 mod counter;
 mod dead;
+mod enqueuer;
 mod format;
-mod ledger;
+mod key_file;
+mod late;
+mod maintenance;
 mod mover;
+mod order;
+mod page;
+mod prefetch;
 mod publisher;
 mod queues;
+mod recaller;
 mod receipt;
+mod renewer;
+mod reports;
+mod republisher;
+mod retry;
 mod session;
-mod shift;
 
 pub use admin::Deletion;
-pub(super) use admitter::{Admitter, refusal};
 pub(super) use counter::Counter;
-pub use dead::DeadLetters;
+pub use dead::RabbitDeadReader;
+pub(super) use enqueuer::Enqueuer;
+use prefetch::Prefetch;
+pub(super) use publisher::PublishError;
 pub use queues::MAX_NAME;
+use queues::Queue;
 use session::Session;
 
+/// The broker, queue name and limits of the store on RabbitMQ.
 #[derive(Clone, PartialEq)]
 pub struct Settings {
-    pub broker: amqp::Settings,
+    pub broker: amqp091::Settings,
     pub name: String,
     pub quorum: bool,
     pub prefetch: u16,
+    pub prefetch_bytes: usize,
     /// Under the classic preset: the delay of `NAME_wait`.
     pub wait_delay: Option<Duration>,
     pub keep_dead: Duration,
+    pub delay_header: Option<std::sync::Arc<str>>,
+    /// Where duplicate keys are kept, if there is a folder for that.
+    pub key_file: Option<std::path::PathBuf>,
+    /// Set if the config has `Order`: those of its ordered destinations whose names it gives.
+    pub ordered: Option<Vec<String>>,
 }
 
+/// What the parts of the store on RabbitMQ share. It outlasts their connections.
 pub struct RabbitStore {
     settings: Settings,
-    broker: Broker,
-    /// False while the broker user may not create the queue for dead letters.
-    keeps_dead: Cell<bool>,
+    broker: Connector,
+    health: Rc<Health>,
+    warnings: Warnings,
+    /// These outlast a connection, as the attempts under way do.
+    window: Rc<Window>,
+    prefetch: Prefetch,
+    late_results: late::LateResults,
+    /// Queues that are full, each with the time until which no job is moved to it.
+    paused: RefCell<HashMap<Queue, Instant>>,
+    /// The queues without a consumer that are thought to exist.
+    kept_in_use: RefCell<BTreeSet<Queue>>,
+    has_quorum_queues: Cell<bool>,
+    /// What the main queue allows.
+    consumer_timeout: Cell<amqp091::ConsumerTimeout>,
+    has_probe: Cell<bool>,
+    has_hold_queues: Cell<bool>,
+    /// Whether a job that is rejected from a hold queue is sure to reach the main queue.
+    may_reject_held: Cell<bool>,
+    dead_letters_were_added: Notify,
+    orders: order::OrderQueues,
 }
 
-/// A store whose queues are ready and whose consumer is registered.
-pub struct Opened {
+/// A store whose queues are ready.
+pub struct OpenRabbitStore {
     store: Rc<RabbitStore>,
-    session: Session,
+    /// Missing if it is not to consume yet.
+    session: Option<Session>,
 }
 
 impl RabbitStore {
     pub fn new(settings: Settings) -> Rc<Self> {
-        let broker = Broker::new(settings.broker.clone());
-        Rc::new(Self { settings, broker, keeps_dead: Cell::new(true) })
+        let wait = settings.has_worker_queues().then_some(Queue::Wait);
+        Rc::new(Self {
+            broker: Connector::new(settings.broker.clone()),
+            health: Rc::default(),
+            warnings: Warnings::default(),
+            window: Rc::default(),
+            prefetch: Prefetch::new(settings.prefetch.into(), settings.prefetch_bytes),
+            late_results: Default::default(),
+            paused: RefCell::default(),
+            kept_in_use: RefCell::new(Queue::rungs().chain(wait).chain([Queue::Dead]).collect()),
+            has_quorum_queues: Cell::new(settings.quorum),
+            consumer_timeout: Cell::new(amqp091::ConsumerTimeout::BrokerDefault),
+            has_probe: Cell::new(false),
+            has_hold_queues: Cell::new(false),
+            may_reject_held: Cell::new(false),
+            dead_letters_were_added: Notify::new(),
+            orders: order::OrderQueues::new(&settings),
+            settings,
+        })
+    }
+
+    fn pause(&self, queue: Queue, time: Duration) {
+        self.paused.borrow_mut().insert(queue, Instant::now() + time);
+    }
+
+    fn is_paused(&self, queue: Queue) -> bool {
+        self.paused.borrow().get(&queue).is_some_and(|&until| Instant::now() < until)
+    }
+
+    /// A recall has to publish, so no job is held while that is known to fail.
+    fn can_hold(&self) -> bool {
+        self.has_hold_queues.get()
+            && self.health.readiness().is_ok()
+            && !Queue::holds().any(|queue| self.is_paused(queue))
     }
 
     /// Waits for a broker that is not up yet, but gives up on one that refuses.
-    pub async fn open(self: Rc<Self>) -> Result<Opened, Error> {
+    pub async fn open(self: Rc<Self>, consumes: bool) -> Result<OpenRabbitStore, Error> {
         let mut failures = 0;
         loop {
-            match Session::open(&self).await {
-                Ok(session) => return Ok(Opened { store: self, session }),
+            let opened = match consumes {
+                true => Session::open(&self).await.map(Some),
+                false => self.create_queues().await.map(|()| None),
+            };
+            match opened {
+                Ok(session) => return Ok(OpenRabbitStore { store: self, session }),
                 Err(error) if error.permanent => return Err(error),
                 Err(error) => self.pause_after(&error, &mut failures).await,
             }
@@ -91,25 +188,65 @@ impl RabbitStore {
     }
 }
 
-impl Opened {
-    pub async fn serve(self, intake: mpsc::UnboundedSender<Intake>, hall: Hall, stop: Control) {
-        let (store, ready) = (Rc::clone(&self.store), Rc::clone(&hall.ready));
-        tokio::join!(self.hand_out(intake, &ready, stop), Admitter::new(&store).serve(hall));
+impl OpenRabbitStore {
+    pub fn health(&self) -> Rc<Health> {
+        Rc::clone(&self.store.health)
+    }
+
+    pub async fn serve(
+        self,
+        store_events: mpsc::UnboundedSender<StoreEvent>,
+        StoreQueues { writes, recalls, keys }: StoreQueues,
+        rules: Rc<dyn OrderRules>,
+        previous: impl Future<Output = ()>,
+        stop: SettingsWatch,
+    ) {
+        let store = Rc::clone(&self.store);
+        let (enqueue, recall) = (Enqueuer::new(&store).serve(writes), recaller::run(&store, recalls));
+        let (keep_order, answer) =
+            (order::run(&store, &store_events, stop.clone()), store.orders.answer(keys));
+        let hand_out = self.hand_out(&store_events, &*rules, previous, stop);
+        tokio::select! {
+            _ = async { tokio::join!(hand_out, enqueue, recall, keep_order, answer) } => {}
+            never = maintenance::run(&store) => match never {},
+        }
     }
 
     /// Heals by itself, until `stop` is dropped and every receipt is settled.
-    async fn hand_out(self, intake: mpsc::UnboundedSender<Intake>, ready: &Cell<bool>, mut stop: Control) {
-        let Self { store, mut session } = self;
-        let mut failures = 0;
+    async fn hand_out(
+        self,
+        store_events: &mpsc::UnboundedSender<StoreEvent>,
+        rules: &dyn OrderRules,
+        previous: impl Future<Output = ()>,
+        mut stop: SettingsWatch,
+    ) {
+        let (Self { store, session }, mut failures) = (self, 0);
+        let open_late = async {
+            previous.await;
+            match Session::open(&store).await {
+                Ok(session) => session,
+                Err(error) => {
+                    store.health.is_down.set(true);
+                    store.reopen(error, &mut 0).await
+                }
+            }
+        };
+        let mut session = match session {
+            Some(session) => session,
+            None => tokio::select! {
+                session = open_late => session,
+                () = stopped(&mut stop) => return,
+            },
+        };
         loop {
-            let began = tokio::time::Instant::now();
-            ready.set(true);
-            let Err(cause) = session.run(&intake, &mut stop).await else { return };
-            ready.set(false);
-            if began.elapsed() >= STABLE {
+            let began = Instant::now();
+            store.health.is_down.set(false);
+            let Err(cause) = session.run(store_events, rules, &mut stop).await else { return };
+            store.health.is_down.set(true);
+            if began.elapsed() >= STABLE_AFTER {
                 failures = 0;
             }
-            let error = Error::passing("Broken RabbitMQ connection detected", cause.to_string());
+            let error = Error::transient("Broken RabbitMQ connection detected", cause.to_string());
             tokio::select! {
                 next = store.reopen(error, &mut failures) => session = next,
                 () = stopped(&mut stop) => return,
@@ -118,6 +255,6 @@ impl Opened {
     }
 }
 
-async fn stopped(control: &mut Control) {
+async fn stopped(control: &mut SettingsWatch) {
     while control.changed().await.is_ok() {}
 }

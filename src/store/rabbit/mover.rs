@@ -1,145 +1,129 @@
-//! Moves jobs to the wait queues and the dead queue: publish, get the confirm, and only
-//! then acknowledge the old copy.
+//! Goes through a wait queue, and moves each job to the main queue or to the back of a wait queue.
+//!
+//! A queue can only be searched by taking its messages. Each is acknowledged once the broker has confirmed
+//! its copy, so a crash can repeat one page, but loses nothing.
 
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::try_join_all;
 use lapin::BasicProperties;
-use tokio::sync::mpsc;
-use tokio::time::Instant;
+use lapin::options::BasicRejectOptions;
+use tokio::time::{Instant, sleep};
 
-use super::ledger::Reply;
-use super::publisher::{Outgoing, Publisher};
+use super::RabbitStore;
+use super::page::PageReader;
+use super::publisher::{Publisher, QueueMessage};
 use super::queues::Queue;
-use super::receipt::Hold;
-use super::{RabbitStore, format};
-use crate::amqp::Error;
-use crate::clock;
-use crate::core::store::{DeadLetter, Wait};
+use crate::protocol::amqp091::{self, Error, ErrorContext};
 
-const MAX_BATCH: usize = 256;
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+const EMPTY_CHECK_INTERVAL: Duration = Duration::from_millis(100);
+/// A page waits while the main queue has more jobs than this, so that other jobs do not stand behind a
+/// whole backlog. But it waits no longer than `LONGEST_PAUSE`.
+const MAIN_BACKLOG: u32 = 2000;
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+const PAUSE_STEP: Duration = Duration::from_millis(10);
+const SUBJECT: &str = "Could not move waiting jobs";
 
-pub struct Move {
-    pub hold: Hold,
-    pub payload: Bytes,
-    pub properties: BasicProperties,
-    pub target: Target,
-}
-
-pub enum Target {
-    Wait(Wait),
-    Dead(DeadLetter),
-}
-
+/// Moves jobs out of wait queues, on connections of its own.
 pub struct Mover<'a> {
     store: &'a RabbitStore,
-    publisher: Option<Publisher<'a>>,
-    warned_of_ladder: bool,
+    pages: PageReader<'a>,
+    publisher: Publisher<'a>,
+    /// The queue that was last read.
+    last: Option<Queue>,
+    /// Whether the last page added to the main queue.
+    has_fed_main: bool,
 }
 
 impl<'a> Mover<'a> {
-    pub fn new(store: &'a RabbitStore) -> Self {
-        Self { store, publisher: None, warned_of_ladder: false }
+    pub async fn open(store: &'a RabbitStore, role: &str) -> Result<Self, Error> {
+        let pages = PageReader::open(store, role, EMPTY_CHECK_INTERVAL).await?;
+        Ok(Self { store, pages, publisher: Publisher::new(store), last: None, has_fed_main: false })
     }
 
-    /// A move that fails stays unacknowledged and is tried again, without holding up the others.
-    pub async fn run(&mut self, moves: &mut mpsc::UnboundedReceiver<Move>) -> std::convert::Infallible {
-        let (mut stuck, mut retry_at, mut failures) = (Vec::new(), Instant::now(), 0u32);
-        loop {
-            let mut batch = Vec::new();
-            tokio::select! {
-                1.. = moves.recv_many(&mut batch, MAX_BATCH) => {}
-                () = tokio::time::sleep_until(retry_at), if !stuck.is_empty() => batch = std::mem::take(&mut stuck),
-                else => std::future::pending().await,
-            }
-            match self.carry(&mut batch).await {
-                Ok(()) if stuck.is_empty() => failures = 0,
-                Ok(()) => {}
-                Err(error) => {
-                    if stuck.is_empty() {
-                        tracing::error!(
-                            "{error}. The jobs stay on the main queue, and this will be tried again"
-                        );
-                        retry_at = Instant::now() + self.store.broker.pause(failures).min(LONGEST_PAUSE);
-                        failures = failures.saturating_add(1);
-                    }
-                    stuck.append(&mut batch);
+    /// One that goes on in an alarm, if the hold queues allow that.
+    pub async fn for_recalls(store: &'a RabbitStore) -> Result<Self, Error> {
+        let mut mover = Self::open(store, "recalls").await?;
+        if store.may_reject_held.get() {
+            mover.publisher = Publisher::for_recalls(store);
+        }
+        Ok(mover)
+    }
+
+    pub fn is_in_alarm(&self) -> bool {
+        self.publisher.is_blocked()
+    }
+
+    pub async fn count(&self, queue: Queue) -> Result<usize, Error> {
+        Ok(self.pages.count(queue).await? as usize)
+    }
+
+    /// Moves up to `most` jobs from the head of a queue to where `route` says. Returns how many.
+    pub async fn move_page(
+        &mut self,
+        queue: Queue,
+        most: usize,
+        mut route: impl FnMut(&Bytes, &BasicProperties) -> (Queue, BasicProperties),
+    ) -> Result<usize, Error> {
+        if self.last != Some(queue) {
+            self.finish().await?;
+            self.pages.channel = amqp091::channel(&self.pages.connection).await.context(SUBJECT)?;
+            self.last = Some(queue);
+        }
+        self.wait_for_main().await?;
+        let page = self.pages.read(queue, most.clamp(1, self.pages.page_size)).await?;
+        let (mut tags, mut copies) = (Vec::new(), Vec::new());
+        for delivery in page.messages {
+            let payload = Bytes::from(delivery.data);
+            let (queue, properties) = route(&payload, &delivery.properties);
+            tags.push(delivery.delivery_tag);
+            copies.push(QueueMessage { queue, payload, properties });
+        }
+        self.has_fed_main = copies.iter().any(|copy| copy.queue == Queue::Main);
+        let targets: Vec<_> = copies.iter().map(|copy| copy.queue).collect();
+        let results =
+            if self.is_in_alarm() { Vec::new() } else { self.publisher.publish(copies.into_iter()).await };
+        let confirmed = tags.iter().zip(&results).filter(|(_, result)| result.is_ok());
+        let acks = confirmed.map(|(&tag, _)| self.pages.channel.basic_ack(tag, Default::default()));
+        try_join_all(acks).await.context(SUBJECT)?;
+        if self.is_in_alarm() {
+            // The broker still dead-letters, as it would when their time is up. The others stay where they are.
+            let is_left = |index: usize| results.get(index).is_none_or(Result::is_err);
+            let wanted = (0..tags.len()).filter(|&index| targets[index] == Queue::Main && is_left(index));
+            let reject = BasicRejectOptions { requeue: false };
+            let rejections = wanted.map(|index| self.pages.channel.basic_reject(tags[index], reject));
+            return try_join_all(rejections).await.context(SUBJECT).map(|_| tags.len());
+        }
+        match results.into_iter().find_map(Result::err) {
+            Some(cause) => Err(Error::transient(SUBJECT, cause.to_string())),
+            None => Ok(tags.len()),
+        }
+    }
+
+    async fn wait_for_main(&self) -> Result<(), Error> {
+        let began = Instant::now();
+        while self.has_fed_main && began.elapsed() < LONGEST_PAUSE {
+            match Queue::Main.inspect(&self.pages.connection, &self.store.settings).await? {
+                Some(main) if main.consumer_count() > 0 && main.message_count() > MAIN_BACKLOG => {
+                    sleep(PAUSE_STEP).await
                 }
+                _ => break,
             }
         }
+        Ok(())
     }
 
-    pub async fn close(self) {
-        if let Some(publisher) = self.publisher {
-            publisher.close().await;
-        }
+    /// Makes sure that the broker has the acknowledgements, and gives back what was not moved.
+    pub async fn finish(&mut self) -> Result<(), Error> {
+        let Some(queue) = self.last.take() else { return Ok(()) };
+        amqp091::close_channel(&self.pages.channel, &queue.name(&self.store.settings)).await.context(SUBJECT)
     }
 
-    /// Leaves in `batch` what could not be moved.
-    async fn carry(&mut self, batch: &mut Vec<Move>) -> Result<(), Error> {
-        let mut publisher = match self.publisher.take().filter(Publisher::is_connected) {
-            Some(publisher) => publisher,
-            None => Publisher::connect(self.store).await?,
-        };
-        let settings = &self.store.settings;
-        let is_dead = |next: &Move| matches!(next.target, Target::Dead(_));
-        if batch.iter().any(is_dead) && !publisher.provide(Queue::Dead).await? {
-            self.store.warn_of_dead_queue();
-            batch.extract_if(.., |next| is_dead(next)).for_each(|dropped| dropped.hold.reply(Reply::Ack));
-        }
-        // Creating a queue takes time, after which a shorter rung may be the right one.
-        let (now, queues) = loop {
-            let now = clock::time();
-            let queues = batch.iter().map(|next| match &next.target {
-                Target::Wait(wait) => Queue::for_wait(wait.until.since(now)),
-                Target::Dead(_) => Queue::Dead,
-            });
-            let queues: Vec<_> = queues.collect();
-            match queues.iter().find(|&&queue| !publisher.knows(queue)) {
-                Some(&new) => publisher.provide(new).await?,
-                None => break (now, queues),
-            };
-        };
-        let mut outgoing = Vec::with_capacity(batch.len());
-        for (next, mut queue) in batch.iter().zip(queues) {
-            if !publisher.provide(queue).await? {
-                queue = self.instead_of(queue, &mut publisher).await?;
-            }
-            let properties = match &next.target {
-                Target::Wait(wait) => format::waiting(&next.properties, &wait.progress),
-                Target::Dead(letter) => {
-                    format::dead(&next.properties, &letter.epitaph(now), now, settings.keep_dead)
-                }
-            };
-            outgoing.push(Outgoing { queue, payload: &next.payload, properties });
-        }
-        let mut confirmed = publisher.publish(outgoing).await?.into_iter();
-        self.publisher = Some(publisher);
-        batch
-            .extract_if(.., |_| confirmed.next() == Some(true))
-            .for_each(|moved| moved.hold.reply(Reply::Ack));
-        if batch.is_empty() {
-            return Ok(());
-        }
-        Err(Error::passing(
-            format!("The broker did not take {} jobs", batch.len()),
-            "a queue is full or was deleted",
-        ))
-    }
-
-    /// A user with only rabbitmq-worker's permissions has one wait queue: late, but never early.
-    async fn instead_of(&mut self, rung: Queue, publisher: &mut Publisher<'_>) -> Result<Queue, Error> {
-        let settings = &self.store.settings;
-        if !publisher.provide(Queue::Wait).await? {
-            return Err(rung.forbidden(settings));
-        }
-        if !std::mem::replace(&mut self.warned_of_ladder, true) {
-            let (rung, wait) = (rung.name(settings), Queue::Wait.name(settings));
-            tracing::warn!(
-                "The broker user may not create queue {rung}, so jobs wait in steps of the delay of {wait}"
-            );
-        }
-        Ok(Queue::Wait)
+    pub async fn close(mut self) {
+        // At worst the last page is moved again.
+        let _ = tokio::time::timeout(Duration::from_secs(2), self.finish()).await;
+        self.publisher.close().await;
+        amqp091::close(&self.pages.connection).await;
     }
 }

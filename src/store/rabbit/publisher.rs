@@ -1,106 +1,384 @@
 //! Confirmed publishing, on a connection of its own: in a memory or disk alarm the broker
 //! stops reading a connection that publishes, acknowledgements included.
+//!
+//! One message can close the channel, or be returned on another's confirm, and the rest would
+//! then be stored twice. So a message that may do either is published alone.
 
 use std::collections::HashMap;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::join_all;
-use lapin::options::{BasicPublishOptions, ConfirmSelectOptions};
+use lapin::options::BasicPublishOptions;
 use lapin::{BasicProperties, Channel, Confirmation, Connection};
+use tokio::time::{Instant, timeout};
 
-use super::queues::{Found, Queue};
-use super::{RabbitStore, Settings};
-use crate::amqp::{self, Context, Error};
+use super::queues::{DeclareResult, Queue};
+use super::{RabbitStore, format};
+use crate::core::store::TooLarge;
+use crate::protocol::amqp091::Refusal;
+use crate::protocol::amqp091::{self, Error};
+use crate::store::Health;
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const CONFIRM_TIMEOUT: Duration = Duration::from_secs(20);
+const ALARM_POLL: Duration = Duration::from_millis(250);
+/// lapin copies each message, so only this much is on its way at once.
+const MAX_UNCONFIRMED: usize = 4 << 20;
+/// No usable `max_message_size` is below this.
+const SURELY_FITS: usize = 4096;
+/// A limit or a missing permission is believed for this long, since the operator may mend it.
+const RECHECK_AFTER: Duration = Duration::from_secs(60);
+/// RabbitMQ 3.10 goes on refusing a channel's messages after a queue's `max-length` is lifted.
+const REOPEN_AFTER: Duration = Duration::from_secs(1);
 
+/// Publishes to the store's queues. It connects when it must, and makes the queues that are missing.
 pub struct Publisher<'a> {
-    settings: &'a Settings,
-    connection: Connection,
-    channel: Channel,
-    known: HashMap<Queue, Found>,
+    store: &'a RabbitStore,
+    link: Option<PublisherConnection>,
+    /// Whether it only replaces messages by copies. It then does not wait out an alarm.
+    is_renewing: bool,
+    /// Whether it keeps a connection that an alarm has blocked, to learn when the alarm ends.
+    keeps_blocked_link: bool,
+    /// The order queues that have refused a message of this batch, and so get none of the rest.
+    refusing: Vec<Queue>,
 }
 
-pub struct Outgoing<'a> {
+/// A connection, and what has been learnt on it.
+struct PublisherConnection {
+    connection: Connection,
+    channel: Channel,
+    known: HashMap<Queue, (DeclareResult, Instant)>,
+    /// The largest payload that the broker has taken.
+    largest: Option<usize>,
+    max_size: Option<(usize, Instant)>,
+    /// When a queue first refused a message on this channel.
+    refused_at: Option<Instant>,
+}
+
+/// A message to publish.
+pub struct QueueMessage {
     pub queue: Queue,
-    pub payload: &'a [u8],
+    pub payload: Bytes,
     pub properties: BasicProperties,
 }
 
+/// Why the broker has not taken responsibility for a message.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum PublishError {
+    #[error("the queue is full or was deleted")]
+    Full,
+    #[error("the queue is missing, and the broker user may not create it")]
+    Forbidden,
+    #[error(transparent)]
+    TooLarge(TooLarge),
+    #[error(transparent)]
+    Failed(Error),
+}
+
+/// Whether the broker has taken responsibility for a message.
+type PublishResult = Result<(), PublishError>;
+
 impl<'a> Publisher<'a> {
-    pub async fn connect(store: &'a RabbitStore) -> Result<Self, Error> {
-        const SUBJECT: &str = "Could not open a channel";
-        let connection = store.broker.connect("publisher").await?;
-        let channel = connection.create_channel().await.doing(SUBJECT)?;
-        channel.confirm_select(ConfirmSelectOptions::default()).await.doing(SUBJECT)?;
-        Ok(Self { settings: &store.settings, connection, channel, known: HashMap::new() })
+    pub fn new(store: &'a RabbitStore) -> Self {
+        Self { store, link: None, is_renewing: false, keeps_blocked_link: false, refusing: Vec::new() }
     }
 
-    pub fn is_connected(&self) -> bool {
-        self.connection.status().connected() && self.channel.status().connected()
+    /// For copies of messages that can also stay as they are.
+    pub fn for_renewals(store: &'a RabbitStore) -> Self {
+        Self { is_renewing: true, ..Self::new(store) }
     }
 
+    /// For copies of messages that the broker can also move by itself.
+    pub fn for_recalls(store: &'a RabbitStore) -> Self {
+        Self { keeps_blocked_link: true, ..Self::for_renewals(store) }
+    }
+
+    /// Whether an alarm has met its last message, and still lasts.
+    pub fn is_blocked(&self) -> bool {
+        let status = self.link.as_ref().map(|link| link.connection.status());
+        self.keeps_blocked_link && status.is_some_and(|status| status.blocked() && status.connected())
+    }
+
+    /// Whether `provide` would return at once.
     pub fn knows(&self, queue: Queue) -> bool {
-        self.known.contains_key(&queue)
+        self.link.as_ref().is_some_and(|link| link.found(queue).is_some())
     }
 
-    /// Creates the queue if need be, and says whether it is there to publish to.
+    /// Creates the queue if need be, and says whether it may be there to publish to.
     pub async fn provide(&mut self, queue: Queue) -> Result<bool, Error> {
-        if !self.knows(queue) {
-            let found = match queue {
-                // Under other settings it has no known delay to be created with.
-                Queue::Wait if !self.settings.has_worker_queues() => queue
-                    .inspect(&self.connection, self.settings)
-                    .await?
-                    .map_or(Found::Forbidden, |_| Found::AsItIs),
-                _ => self.in_time(queue.ensure(&self.connection, self.settings)).await??,
+        let found = self.find(queue).await.inspect_err(|error| self.fail(error))?;
+        Ok(found != DeclareResult::Forbidden)
+    }
+
+    /// Gives a result for each message, in order. They are taken from `batch` only as they are sent.
+    pub async fn publish(
+        &mut self,
+        batch: impl ExactSizeIterator<Item = QueueMessage>,
+    ) -> Vec<PublishResult> {
+        let (count, mut results) = (batch.len(), Vec::with_capacity(batch.len()));
+        self.refusing.clear();
+        if let Err(error) = self.publish_into(batch, &mut results).await {
+            self.fail(&error);
+            results.resize(count, Err(PublishError::Failed(error)));
+        }
+        results
+    }
+
+    pub async fn publish_one(&mut self, message: QueueMessage) -> PublishResult {
+        self.publish([message].into_iter()).await.remove(0)
+    }
+
+    /// Finds out whether publishing works, with a message that no queue takes.
+    pub async fn check(&mut self) {
+        let checked = async {
+            self.connect().await?;
+            let link = self.link.as_ref().expect("it has just connected");
+            let nowhere = format!("{}_nowhere", self.store.settings.name).into();
+            let publish =
+                link.channel.basic_publish("".into(), nowhere, Default::default(), &[], Default::default());
+            let confirm = self.in_time(link, async { publish.await?.await }).await?;
+            confirm.map_err(|error| Error::new("Could not publish", &error))
+        };
+        match checked.await {
+            Ok(_) => self.store.report_write(Ok(())),
+            Err(error) => self.fail(&error),
+        }
+    }
+
+    pub async fn close(&mut self) {
+        if let Some(link) = self.link.take() {
+            amqp091::close(&link.connection).await;
+        }
+    }
+
+    fn fail(&mut self, error: &Error) {
+        if !self.is_blocked() && self.link.take().is_none_or(|link| !link.connection.status().blocked()) {
+            self.store.report_write(Err(error));
+        }
+    }
+
+    async fn connect(&mut self) -> Result<&mut PublisherConnection, Error> {
+        let mut link = match self.link.take().filter(|link| link.connection.status().connected()) {
+            Some(link) => link,
+            None => {
+                let connection = self.store.broker.connect("publisher").await?;
+                let channel = amqp091::confirming_channel(&connection).await?;
+                PublisherConnection {
+                    connection,
+                    channel,
+                    known: HashMap::new(),
+                    largest: None,
+                    max_size: None,
+                    refused_at: None,
+                }
+            }
+        };
+        if link.refused_at.take_if(|since| since.elapsed() > REOPEN_AFTER).is_some() {
+            let _ = self.in_time(&link, link.channel.close(200, "OK".into())).await?;
+        }
+        if !link.channel.status().connected() {
+            link.channel = self.in_time(&link, amqp091::confirming_channel(&link.connection)).await??;
+        }
+        Ok(self.link.insert(link))
+    }
+
+    async fn find(&mut self, queue: Queue) -> Result<DeclareResult, Error> {
+        if let Some(found) = self.connect().await?.found(queue) {
+            return Ok(found);
+        }
+        let link = self.link.as_ref().expect("it has just connected");
+        let found = self.in_time(link, self.store.provide(queue, &link.connection)).await??;
+        self.connect().await?.known.insert(queue, (found, Instant::now()));
+        Ok(found)
+    }
+
+    async fn publish_into(
+        &mut self,
+        batch: impl Iterator<Item = QueueMessage>,
+        results: &mut Vec<PublishResult>,
+    ) -> Result<(), Error> {
+        let (mut group, mut bytes) = (Vec::new(), 0);
+        for mut message in batch {
+            let found = match self.link.as_ref().and_then(|link| link.found(message.queue)) {
+                Some(found) => found,
+                None => self.find(message.queue).await?,
             };
-            self.known.insert(queue, found);
-        }
-        Ok(self.known[&queue] != Found::Forbidden)
-    }
-
-    /// Says for each message whether the broker has taken responsibility for it.
-    pub async fn publish(&mut self, batch: Vec<Outgoing<'_>>) -> Result<Vec<bool>, Error> {
-        let options = BasicPublishOptions { mandatory: true, immediate: false };
-        let (channel, settings) = (&self.channel, self.settings);
-        let sends = batch.into_iter().map(async |Outgoing { queue, payload, properties }| {
-            channel
-                .basic_publish("".into(), queue.name(settings).into(), options, payload, properties)
-                .await?
-                .await
-        });
-        let confirms: lapin::Result<Vec<_>> = self.in_time(join_all(sends)).await?.into_iter().collect();
-        let confirms = confirms.doing("Could not publish")?;
-        // lapin may report a returned message on another's confirm, so none can be trusted.
-        if confirms.iter().any(|c| matches!(c, Confirmation::Ack(Some(_)) | Confirmation::Nack(Some(_)))) {
-            self.known.clear();
-            return Ok(vec![false; confirms.len()]);
-        }
-        Ok(confirms.iter().map(Confirmation::is_ack).collect())
-    }
-
-    pub async fn close(self) {
-        amqp::close(&self.connection).await;
-    }
-
-    /// A channel can hang on a queue with no leader while its connection looks healthy.
-    /// An alarm is waited out, since giving up would only publish everything twice.
-    async fn in_time<T>(&self, work: impl Future<Output = T>) -> Result<T, Error> {
-        let mut work = std::pin::pin!(work);
-        loop {
-            match tokio::time::timeout(PATIENCE, &mut work).await {
-                Ok(done) => return Ok(done),
-                Err(_) if self.connection.status().blocked() => tracing::warn!(
-                    "The broker has a memory or disk alarm, and takes no messages until it clears"
-                ),
-                Err(_) => {
-                    return Err(Error::passing(
-                        "Could not publish",
-                        format!("no answer within {PATIENCE:?}"),
-                    ));
+            let checked = self.check_message(&mut message, found);
+            let size = message.payload.len();
+            let largest = self.link.as_ref().and_then(|link| link.largest);
+            let goes_alone = checked.is_err() || found == DeclareResult::Unknown || largest < Some(size);
+            if goes_alone || bytes + size > MAX_UNCONFIRMED {
+                bytes = 0;
+                self.send(std::mem::take(&mut group), results).await?;
+            }
+            match checked {
+                Err(cause) => results.push(Err(cause)),
+                Ok(()) if self.refusing.contains(&message.queue) => {
+                    self.send(std::mem::take(&mut group), results).await?;
+                    results.push(Err(PublishError::Full));
+                }
+                Ok(()) if goes_alone => self.send(vec![message], results).await?,
+                Ok(()) => {
+                    bytes += size;
+                    group.push(message);
                 }
             }
         }
+        self.send(group, results).await
+    }
+
+    /// Turns down what is known to fail, and makes the headers fit.
+    fn check_message(&self, message: &mut QueueMessage, found: DeclareResult) -> PublishResult {
+        let link = self.link.as_ref().expect("the queue has just been found on it");
+        match link.max_size.filter(|(_, since)| since.elapsed() < RECHECK_AFTER) {
+            _ if found == DeclareResult::Forbidden => Err(PublishError::Forbidden),
+            Some((max, _)) if message.payload.len() > max => {
+                Err(PublishError::TooLarge(TooLarge::Payload { max }))
+            }
+            _ => {
+                let frame_max = link.connection.configuration().frame_max() as usize;
+                format::fit(&mut message.properties, frame_max, &self.store.settings.name)
+                    .map_err(PublishError::TooLarge)
+            }
+        }
+    }
+
+    async fn send(
+        &mut self,
+        group: Vec<QueueMessage>,
+        results: &mut Vec<PublishResult>,
+    ) -> Result<(), Error> {
+        if group.is_empty() {
+            return Ok(());
+        }
+        let (store, is_alone) = (self.store, group.len() == 1);
+        let sent: Vec<_> = group.iter().map(|message| (message.queue, message.payload.len())).collect();
+        self.connect().await?;
+        let link = self.link.as_ref().expect("it has just connected");
+        let sends = group.into_iter().map(async |QueueMessage { queue, payload, properties }| {
+            let (key, options) = (
+                queue.name(&store.settings).into(),
+                BasicPublishOptions { mandatory: true, immediate: false },
+            );
+            link.channel.basic_publish("".into(), key, options, &payload, properties).await?.await
+        });
+        let confirms = self.in_time(link, join_all(sends)).await?;
+
+        let link = self.link.as_mut().expect("it has just been used");
+        let is_returned =
+            |confirm: &_| matches!(confirm, Ok(Confirmation::Ack(Some(_)) | Confirmation::Nack(Some(_))));
+        if confirms.iter().any(is_returned) {
+            let queue = sent[0].0;
+            let is_forbidden = is_alone && link.found(queue) == Some(DeclareResult::Unknown);
+            link.known.retain(|_, (found, _)| *found == DeclareResult::Forbidden);
+            link.known.extend(is_forbidden.then(|| (queue, (DeclareResult::Forbidden, Instant::now()))));
+            let cause = if is_forbidden { PublishError::Forbidden } else { PublishError::Full };
+            results.extend(std::iter::repeat_n(Err(cause), sent.len()));
+            self.refusing.extend(
+                sent.iter().map(|&(queue, _)| queue).filter(|queue| matches!(queue, Queue::Order(_))),
+            );
+            return Ok(());
+        }
+        let mut answers = Vec::new();
+        for (confirm, (queue, size)) in confirms.into_iter().zip(sent) {
+            let is_taken = match confirm.map_err(|error| Error::new("Could not publish", &error)) {
+                Ok(confirm) => confirm.is_ack(),
+                Err(error) => {
+                    let max = match error.refusal() {
+                        Some(&Refusal::MessageSize(max)) if size > max => max,
+                        _ => return Err(error),
+                    };
+                    (link.max_size, link.largest) =
+                        (Some((max, Instant::now())), link.largest.min(Some(max)));
+                    store.report_size_limit(max);
+                    results.push(Err(PublishError::TooLarge(TooLarge::Payload { max })));
+                    continue;
+                }
+            };
+            link.largest = link.largest.max(Some(size.max(SURELY_FITS)));
+            results.push(if is_taken { Ok(()) } else { Err(PublishError::Full) });
+            match (is_taken, self.refusing.contains(&queue)) {
+                (false, false) if matches!(queue, Queue::Order(_)) => self.refusing.push(queue),
+                (true, true) => store.report_overtaking(queue),
+                _ => {}
+            }
+            match answers.iter_mut().find(|(answered, _)| *answered == queue) {
+                Some((_, are_all_taken)) => *are_all_taken &= is_taken,
+                None => answers.push((queue, is_taken)),
+            }
+        }
+        store.report_write(Ok(()));
+        for (queue, are_all_taken) in answers {
+            if let Some((found @ DeclareResult::Unknown, _)) = link.known.get_mut(&queue) {
+                *found = DeclareResult::WriteOnly;
+            }
+            store.report_answer(queue, are_all_taken);
+            link.refused_at = link.refused_at.or((!are_all_taken).then(Instant::now));
+            if queue == Queue::Dead
+                && are_all_taken
+                && !self.is_renewing
+                && link.found(queue) != Some(DeclareResult::WriteOnly)
+            {
+                store.dead_letters_were_added.notify_one();
+            }
+        }
+        Ok(())
+    }
+
+    /// A channel can hang on a queue with no leader while its connection looks healthy.
+    async fn in_time<T>(
+        &self,
+        link: &PublisherConnection,
+        work: impl Future<Output = T>,
+    ) -> Result<T, Error> {
+        let mut work = std::pin::pin!(work);
+        let (mut deadline, mut blocked) = (Instant::now() + CONFIRM_TIMEOUT, None);
+        loop {
+            if let Ok(done) = timeout(ALARM_POLL, &mut work).await {
+                return Ok(done);
+            }
+            if link.connection.status().blocked() {
+                if self.is_renewing {
+                    return Err(Error::transient(
+                        "Could not publish",
+                        "the broker has a memory or disk alarm",
+                    ));
+                }
+                blocked.get_or_insert_with(|| BlockedWrite::new(self.store));
+                deadline = Instant::now() + CONFIRM_TIMEOUT;
+            } else if deadline <= Instant::now() {
+                return Err(Error::transient(
+                    "Could not publish",
+                    format!("no answer within {CONFIRM_TIMEOUT:?}"),
+                ));
+            }
+        }
+    }
+}
+
+impl PublisherConnection {
+    fn found(&self, queue: Queue) -> Option<DeclareResult> {
+        let &(found, since) = self.known.get(&queue)?;
+        (found != DeclareResult::Forbidden || since.elapsed() < RECHECK_AFTER).then_some(found)
+    }
+}
+
+/// Shows that an alarm holds up a write, until this is dropped.
+struct BlockedWrite<'a>(&'a RabbitStore);
+
+impl<'a> BlockedWrite<'a> {
+    fn new(store: &'a RabbitStore) -> Self {
+        let Health { blocked_writes, .. } = &*store.health;
+        blocked_writes.set(blocked_writes.get() + 1);
+        store.report_alarm(true);
+        Self(store)
+    }
+}
+
+impl Drop for BlockedWrite<'_> {
+    fn drop(&mut self) {
+        let Health { blocked_writes, .. } = &*self.0.health;
+        blocked_writes.set(blocked_writes.get() - 1);
+        self.0.report_alarm(blocked_writes.get() > 0);
     }
 }

@@ -7,14 +7,21 @@ use lapin::types::{AMQPValue, FieldTable};
 use lapin::{Channel, Connection};
 
 use super::{RabbitStore, Settings};
-use crate::amqp::message::text_value;
-use crate::amqp::{
-    self, ACCESS_REFUSED, Context, DELIVERY_LIMIT, Error, NOT_FOUND, PRECONDITION_FAILED, reply_code,
-};
+use crate::core::duplicate::{self, KeyHash};
+use crate::core::hold::HoldKey;
+use crate::core::text::clip;
 use crate::core::time::ticks;
+use crate::protocol::amqp091::Refusal;
+use crate::protocol::amqp091::message::text_value;
+use crate::protocol::amqp091::{
+    self, ACCESS_REFUSED, ConsumerTimeout, DELIVERY_LIMIT, Error, ErrorContext, NOT_FOUND,
+    PRECONDITION_FAILED, reply_code,
+};
+use crate::warnings::WarningKind;
 
 /// Leaves room in a queue name's 255 bytes for the longest suffix.
 pub const MAX_NAME: usize = 240;
+const MAX_ORDER_NAME: usize = 216;
 
 const SECOND: u64 = 1000;
 const MINUTE: u64 = 60 * SECOND;
@@ -30,44 +37,77 @@ const RUNGS: [(u64, &str); 20] = [
     (HOUR, "1h"), (2 * HOUR, "2h"), (5 * HOUR, "5h"), (12 * HOUR, "12h"),
     (DAY, "1d"), (7 * DAY, "7d"), (30 * DAY, "30d"),
 ];
+/// Held jobs are spread over so many queues, so that a recall seldom has to go through others' jobs.
+const HOLD_QUEUES: usize = 8;
 /// A rung may be this much too long, or a delay of just its length would always miss it.
 const OVERSHOOT: u64 = 10;
 
 /// `KeepDead` is set on each dead letter, so that it can change. The queue's own limit is
 /// only for what the broker itself puts there.
-const DEAD_BACKSTOP: Duration = Duration::from_millis(30 * DAY);
+pub const DEAD_BACKSTOP: Duration = Duration::from_millis(30 * DAY);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// One of the store's queues.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Queue {
     Main,
     /// rabbitmq-worker's `NAME_wait`.
     Wait,
     Rung(usize),
+    /// For jobs that wait until they are recalled, or their own `expiration` ends.
+    Hold(usize),
     Dead,
+    /// Holds no jobs. It shows what policies do to the others.
+    Probe,
+    /// For one ordered destination, by the hash of its name.
+    Order(KeyHash),
+    /// The stream that names those.
+    OrderList,
 }
 
+/// How a queue was found when it was declared.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Found {
+pub enum DeclareResult {
     /// With exactly our arguments.
     Ours,
     /// With other arguments, or ones that this user may not compare.
-    AsItIs,
+    Mismatched,
+    /// This user may neither create it nor look it up, so only publishing to it can tell.
+    Unknown,
+    /// It was unknown, and has taken a message.
+    WriteOnly,
     /// Missing, and this user may not create it.
     Forbidden,
 }
 
 /// What the queues, as they were found, allow.
 #[derive(Clone, Copy)]
-pub struct Prepared {
+pub struct QueueSetup {
     /// Rejecting a job makes it wait just `WaitDelay`.
     pub can_reject: bool,
-    /// Someone else's queue may delete itself without a consumer, or serve only one.
-    pub can_change_consumers: bool,
+    /// Whether the main queue is known to have our arguments.
+    pub is_ours: bool,
 }
 
 impl Queue {
     pub fn rungs() -> impl Iterator<Item = Self> {
         (0..RUNGS.len()).map(Self::Rung)
+    }
+
+    pub fn holds() -> impl Iterator<Item = Self> {
+        (0..HOLD_QUEUES).map(Self::Hold)
+    }
+
+    /// Those from which jobs return to the main queue.
+    pub fn waits() -> impl Iterator<Item = Self> {
+        Self::rungs().chain(Self::holds()).chain([Self::Wait])
+    }
+
+    pub fn for_hold(key: HoldKey) -> Self {
+        Self::Hold(key.0.rem_euclid(HOLD_QUEUES as i64) as usize)
+    }
+
+    pub fn for_order(destination: &str) -> Self {
+        Self::Order(duplicate::hash(&[destination.as_bytes()]))
     }
 
     /// The longest rung that does not overshoot. The wheel times what is shorter than any.
@@ -82,8 +122,27 @@ impl Queue {
             Self::Main => main.clone(),
             Self::Wait => format!("{main}_wait"),
             Self::Rung(rung) => format!("{main}_wait_{}", RUNGS[rung].1),
+            Self::Hold(number) => format!("{main}_wait_held_{number}"),
             Self::Dead => format!("{main}_dead"),
+            Self::Probe => format!("{main}_wait_probe"),
+            Self::Order(hash) => {
+                // Cut short, a name is kept apart from others that begin the same by a hash of its own.
+                let hash = if main.len() > MAX_ORDER_NAME {
+                    duplicate::hash(&[&hash, main.as_bytes()])
+                } else {
+                    hash
+                };
+                format!("{}_order_{:032x}", clip(main, MAX_ORDER_NAME), u128::from_be_bytes(hash))
+            }
+            Self::OrderList => format!("{main}_order"),
         }
+    }
+
+    /// The arguments of a queue that has a type and nothing else.
+    pub fn typed(name: &str) -> FieldTable {
+        let mut arguments = FieldTable::default();
+        arguments.insert("x-queue-type".into(), text_value(name));
+        arguments
     }
 
     fn arguments(self, settings: &Settings) -> FieldTable {
@@ -92,7 +151,11 @@ impl Queue {
             Self::Main => (None, Some(if as_the_worker { Self::Wait } else { Self::Dead })),
             Self::Wait => (settings.wait_delay.map(ticks), Some(Self::Main)),
             Self::Rung(rung) => (Some(RUNGS[rung].0), Some(Self::Main)),
+            Self::Hold(_) => (Some(HOUR), Some(Self::Main)),
             Self::Dead => (Some(ticks(settings.keep_dead.max(DEAD_BACKSTOP))), None),
+            Self::Probe => (Some(10 * SECOND), None),
+            Self::Order(_) => (None, Some(Self::Dead)),
+            Self::OrderList => return Self::typed("stream"),
         };
         let mut arguments = FieldTable::default();
         let mut set = |name: &str, value| {
@@ -117,45 +180,77 @@ impl Queue {
         }
         if settings.quorum && next.is_some() {
             set("x-dead-letter-strategy", text_value("at-least-once"));
+        }
+        // Else a `max-length` policy would drop the oldest, which only a dead-letter exchange can catch.
+        if settings.quorum || next.is_none() || matches!(self, Self::Order(_)) {
             set("x-overflow", text_value("reject-publish"));
+        }
+        if let Self::Order(_) = self {
+            set("x-single-active-consumer", AMQPValue::Boolean(true));
+        }
+        // RabbitMQ 4.0 does not take this from the consumer.
+        if settings.quorum && matches!(self, Self::Order(_)) {
+            set("x-consumer-timeout", AMQPValue::LongLongInt(amqp091::CONSUMER_TIMEOUT.into()));
+        }
+        if self == Self::Probe {
+            set("x-max-length", AMQPValue::LongInt(0));
         }
         arguments
     }
 
-    /// The broker closes the channel if the queue differs or the user may not declare it.
+    /// Declares the queue. The broker closes the channel if the queue differs or the user may not
+    /// declare it.
     pub async fn declare(self, channel: &Channel, settings: &Settings) -> lapin::Result<()> {
-        let options = QueueDeclareOptions { durable: true, ..Default::default() };
-        channel.queue_declare(self.name(settings).into(), options, self.arguments(settings)).await.map(drop)
+        declare(channel, self.name(settings), self.arguments(settings)).await
     }
 
-    /// Creates the queue if it is missing.
-    pub async fn ensure(self, connection: &Connection, settings: &Settings) -> Result<Found, Error> {
+    /// Creates the queue if it is missing. Also gives the argument in which one that exists differs.
+    pub async fn ensure(
+        self,
+        connection: &Connection,
+        settings: &Settings,
+    ) -> Result<(DeclareResult, Option<String>), Error> {
         let subject = format!("Could not declare queue {}", self.name(settings));
-        let channel = amqp::channel(connection).await.doing(&subject)?;
-        let Err(refusal) = self.declare(&channel, settings).await else { return Ok(Found::Ours) };
-        let code = reply_code(&refusal).filter(|code| [ACCESS_REFUSED, PRECONDITION_FAILED].contains(code));
-        let Some(code) = code else { return Err(Error::new(subject, &refusal)) };
+        let channel = amqp091::channel(connection).await.context(&subject)?;
+        let Err(refusal) = self.declare(&channel, settings).await else {
+            return Ok((DeclareResult::Ours, None));
+        };
+        let (code, refusal) = (reply_code(&refusal), Error::new(subject, &refusal));
+        if !matches!(code, Some(ACCESS_REFUSED | PRECONDITION_FAILED)) {
+            return Err(refusal);
+        }
+        match self.find(connection, settings).await? {
+            DeclareResult::Mismatched => Ok(match refusal.refusal() {
+                Some(Refusal::InequivalentArgument(name)) => (DeclareResult::Mismatched, Some(name.clone())),
+                _ => (DeclareResult::Mismatched, None),
+            }),
+            found if code == Some(ACCESS_REFUSED) => Ok((found, None)),
+            _ => Err(refusal),
+        }
+    }
+
+    /// Looks for a queue that is not to be created, or cannot be.
+    async fn find(self, connection: &Connection, settings: &Settings) -> Result<DeclareResult, Error> {
         match self.inspect(connection, settings).await {
-            Ok(Some(_)) => Ok(Found::AsItIs),
-            Err(error) if !error.permanent => Err(error),
-            _ if code == ACCESS_REFUSED => Ok(Found::Forbidden),
-            _ => Err(Error::new(subject, &refusal)),
+            Ok(found) => {
+                Ok(if found.is_some() { DeclareResult::Mismatched } else { DeclareResult::Forbidden })
+            }
+            Err(error) if error.permanent => Ok(DeclareResult::Unknown),
+            Err(error) => Err(error),
         }
     }
 
-    /// As `ensure`, for a queue that there is no doing without.
-    pub async fn require(self, connection: &Connection, settings: &Settings) -> Result<Found, Error> {
-        match self.ensure(connection, settings).await? {
-            Found::Forbidden => Err(self.forbidden(settings)),
-            found => Ok(found),
-        }
-    }
-
-    pub fn forbidden(self, settings: &Settings) -> Error {
+    fn forbidden(self, settings: &Settings) -> Error {
         Error::permanent(
             format!("Could not declare queue {}", self.name(settings)),
             "ACCESS_REFUSED - the broker user may not create it",
         )
+    }
+
+    /// Declares the queue passively. The broker closes the channel if the queue is missing.
+    pub async fn look_up(self, channel: &Channel, settings: &Settings) -> lapin::Result<lapin::Queue> {
+        let options = QueueDeclareOptions { passive: true, ..Default::default() };
+        channel.queue_declare(self.name(settings).into(), options, FieldTable::default()).await
     }
 
     /// Its message and consumer counts, if it exists.
@@ -165,11 +260,10 @@ impl Queue {
         settings: &Settings,
     ) -> Result<Option<lapin::Queue>, Error> {
         let subject = format!("Could not look up queue {}", self.name(settings));
-        let channel = amqp::channel(connection).await.doing(&subject)?;
-        let options = QueueDeclareOptions { passive: true, ..Default::default() };
-        match channel.queue_declare(self.name(settings).into(), options, FieldTable::default()).await {
+        let channel = amqp091::channel(connection).await.context(&subject)?;
+        match self.look_up(&channel, settings).await {
             Err(error) if reply_code(&error) == Some(NOT_FOUND) => Ok(None),
-            found => found.map(Some).doing(&subject),
+            found => found.map(Some).context(&subject),
         }
     }
 }
@@ -179,53 +273,184 @@ impl Settings {
     pub(super) fn has_worker_queues(&self) -> bool {
         self.wait_delay.is_some() && !self.quorum
     }
+
+    /// The classic preset makes no queue that it can do without.
+    pub(super) fn has_probe(&self) -> bool {
+        self.wait_delay.is_none()
+    }
+}
+
+async fn declare(channel: &Channel, name: String, arguments: FieldTable) -> lapin::Result<()> {
+    let options = QueueDeclareOptions { durable: true, ..Default::default() };
+    channel.queue_declare(name.into(), options, arguments).await.map(drop)
 }
 
 impl RabbitStore {
-    pub(super) async fn prepare(&self, connection: &Connection) -> Result<Prepared, Error> {
-        tracing::info!("Creating/Verifying RabbitMQ queues...");
-        let settings = &self.settings;
-        let main = Queue::Main.require(connection, settings).await?;
-        let mut can_reject = false;
-        if settings.has_worker_queues() {
-            can_reject =
-                Queue::Wait.require(connection, settings).await? == Found::Ours && main == Found::Ours;
-            if !can_reject {
-                tracing::info!(
-                    "The existing queues do not match WaitDelay and are left as they are; retries wait in {}_wait_<delay>",
-                    settings.name
+    /// Makes a queue that a job needs, as far as the broker user may.
+    pub(super) async fn provide(
+        &self,
+        queue: Queue,
+        connection: &Connection,
+    ) -> Result<DeclareResult, Error> {
+        let found = match queue {
+            // Under other settings it has no known delay to be created with.
+            Queue::Wait if !self.settings.has_worker_queues() => {
+                queue.find(connection, &self.settings).await?
+            }
+            Queue::Order(_) => {
+                let exists = matches!(
+                    queue.ensure(connection, &self.settings).await?.0,
+                    DeclareResult::Ours | DeclareResult::Mismatched
                 );
+                let is_usable = exists && self.announce_order_queue(queue, connection).await?;
+                return Ok(if is_usable { DeclareResult::Ours } else { DeclareResult::Forbidden });
             }
-        } else {
-            // Now rather than at first use: RabbitMQ 3.10 loses a quorum queue, confirmed jobs and
-            // all, if it crashes within half a second of creating it.
-            for rung in Queue::rungs() {
-                if rung.ensure(connection, settings).await? == Found::Forbidden {
-                    Queue::Wait
-                        .inspect(connection, settings)
-                        .await?
-                        .ok_or_else(|| rung.forbidden(settings))?;
-                    break;
-                }
-            }
+            _ => queue.ensure(connection, &self.settings).await?.0,
+        };
+        if matches!(found, DeclareResult::Ours | DeclareResult::Mismatched)
+            && !matches!(queue, Queue::Main | Queue::Probe)
+        {
+            self.kept_in_use.borrow_mut().insert(queue);
         }
-        match Queue::Dead.ensure(connection, settings).await? {
-            Found::Forbidden => self.warn_of_dead_queue(),
-            Found::AsItIs if settings.keep_dead > DEAD_BACKSTOP => tracing::warn!(
-                "Queue {}_dead was created for another KeepDead, and may drop dead letters sooner than set",
-                settings.name
-            ),
-            _ => self.keeps_dead.set(true),
-        }
-        tracing::info!("Queues are ready");
-        Ok(Prepared { can_reject, can_change_consumers: main == Found::Ours })
+        Ok(found)
     }
 
-    pub(super) fn warn_of_dead_queue(&self) {
-        if self.keeps_dead.replace(false) {
-            let name = Queue::Dead.name(&self.settings);
-            tracing::warn!("The broker user may not create queue {name}, so dead letters are dropped");
+    pub(super) async fn prepare(&self, connection: &Connection) -> Result<QueueSetup, Error> {
+        tracing::info!("Creating/Verifying RabbitMQ queues...");
+        let is_ours = self.prepare_main_queue(connection).await?;
+        let can_reject = if self.settings.has_worker_queues() {
+            self.prepare_worker_queues(connection, is_ours).await?
+        } else {
+            self.prepare_ladder(connection, is_ours).await.map(|()| false)?
+        };
+        if self.settings.wait_delay.is_none() {
+            self.prepare_hold_queues(connection).await?;
         }
+        self.prepare_dead_queue(connection).await?;
+        self.prepare_order_queues(connection).await?;
+        if self.settings.has_probe() {
+            self.has_probe.set(matches!(
+                self.provide(Queue::Probe, connection).await?,
+                DeclareResult::Ours | DeclareResult::Mismatched
+            ));
+            if !self.has_probe.get() {
+                let name = Queue::Probe.name(&self.settings);
+                tracing::info!(
+                    "The broker user may not use queue {name}, so harmful policies cannot be detected"
+                );
+            }
+        }
+        tracing::info!("Queues are ready");
+        Ok(QueueSetup { can_reject, is_ours })
+    }
+
+    /// Declares the main queue, and says whether it has our arguments.
+    async fn prepare_main_queue(&self, connection: &Connection) -> Result<bool, Error> {
+        let settings = &self.settings;
+        let (found, difference) = Queue::Main.ensure(connection, settings).await?;
+        match found {
+            DeclareResult::Ours => {
+                self.consumer_timeout.set(if settings.quorum {
+                    ConsumerTimeout::Lifted
+                } else {
+                    ConsumerTimeout::BrokerDefault
+                });
+                return Ok(true);
+            }
+            DeclareResult::Mismatched => {
+                self.consumer_timeout.set(amqp091::check_type(connection, &settings.name).await?)
+            }
+            _ => return Err(Queue::Main.forbidden(settings)),
+        }
+        // rabbitmq-worker's queue, which the jobs of another preset may still be in, keeps what it drops.
+        let channel = amqp091::channel(connection).await.context("Could not open a channel")?;
+        let as_the_worker = Settings { wait_delay: Some(Duration::ZERO), quorum: false, ..settings.clone() };
+        if let Some(difference) = difference
+            && Queue::Main.declare(&channel, &as_the_worker).await.is_err()
+        {
+            self.report_foreign_main_queue(&difference);
+        }
+        Ok(false)
+    }
+
+    /// Declares rabbitmq-worker's wait queue, and says whether rejecting a job makes it wait just
+    /// `WaitDelay`.
+    async fn prepare_worker_queues(
+        &self,
+        connection: &Connection,
+        main_is_ours: bool,
+    ) -> Result<bool, Error> {
+        let settings = &self.settings;
+        let mut are_ours = match self.provide(Queue::Wait, connection).await? {
+            DeclareResult::Forbidden => return Err(Queue::Wait.forbidden(settings)),
+            found => found == DeclareResult::Ours && main_is_ours,
+        };
+        if are_ours {
+            // A virtual host can make them quorum queues, which count each rejection against a delivery limit.
+            let mut classic = Queue::Main.arguments(settings);
+            classic.insert("x-queue-type".into(), text_value("classic"));
+            let channel = amqp091::channel(connection).await.context("Could not open a channel")?;
+            are_ours = declare(&channel, settings.name.clone(), classic).await.is_ok();
+            self.has_quorum_queues.set(!are_ours);
+            if !are_ours {
+                self.consumer_timeout.set(amqp091::check_type(connection, &settings.name).await?);
+            }
+        }
+        if !are_ours {
+            tracing::info!(
+                "The existing queues do not match WaitDelay and are left as they are; retries wait in {}_wait_<delay>",
+                settings.name
+            );
+        }
+        Ok(are_ours)
+    }
+
+    /// Declares the wait queues now rather than at first use: RabbitMQ 3.10 loses a quorum queue,
+    /// confirmed jobs and all, if it crashes within half a second of creating it.
+    async fn prepare_ladder(&self, connection: &Connection, main_is_ours: bool) -> Result<(), Error> {
+        for rung in Queue::rungs() {
+            match self.provide(rung, connection).await? {
+                DeclareResult::Ours | DeclareResult::Mismatched => continue,
+                // Whoever made the main queue for this user has likely made the others.
+                DeclareResult::Unknown if !main_is_ours => self.report_forbidden(rung, false),
+                _ if Queue::Wait.find(connection, &self.settings).await? == DeclareResult::Mismatched => {}
+                _ => return Err(rung.forbidden(&self.settings)),
+            }
+            break;
+        }
+        Ok(())
+    }
+
+    async fn prepare_hold_queues(&self, connection: &Connection) -> Result<(), Error> {
+        let mut are_ours = true;
+        for queue in Queue::holds() {
+            let found = self.provide(queue, connection).await?;
+            are_ours &= found == DeclareResult::Ours;
+            self.has_hold_queues.set(matches!(found, DeclareResult::Ours | DeclareResult::Mismatched));
+            if !self.has_hold_queues.get() {
+                self.report_no_hold_queue(queue);
+                break;
+            }
+            self.clear(WarningKind::Permission, queue);
+        }
+        self.may_reject_held.set(are_ours && self.settings.quorum);
+        Ok(())
+    }
+
+    async fn prepare_dead_queue(&self, connection: &Connection) -> Result<(), Error> {
+        let name = Queue::Dead.name(&self.settings);
+        match Queue::Dead.ensure(connection, &self.settings).await? {
+            (DeclareResult::Forbidden, _) => self.report_forbidden(Queue::Dead, true),
+            (DeclareResult::Unknown, _) => self.report_forbidden(Queue::Dead, false),
+            (_, Some(difference)) if difference == "x-overflow" => tracing::info!(
+                "Queue {name} drops its oldest under a max-length policy, unless that sets overflow to reject-publish"
+            ),
+            (DeclareResult::Mismatched, _) if self.settings.keep_dead > DEAD_BACKSTOP => tracing::warn!(
+                "Queue {name} was created for another KeepDead, and may drop dead letters sooner than set"
+            ),
+            _ => _ = self.clear(WarningKind::Permission, Queue::Dead),
+        }
+        Ok(())
     }
 }
 

@@ -1,0 +1,62 @@
+//! What the operator has set through the API, and the file that keeps it across restarts.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value as Json};
+
+use crate::core::destination::HostPattern;
+
+const VERSION: u32 = 1;
+
+/// The sources and pauses that were set through the API. The field names are part of the file's format.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Overrides {
+    version: u32,
+    /// Each with its keys as they were given.
+    pub sources: BTreeMap<String, Map<String, Json>>,
+    pub paused: BTreeSet<String>,
+}
+
+impl Overrides {
+    pub fn load(path: &Path) -> Result<Self, String> {
+        let unusable = |cause| format!("{} cannot be used: {cause}", path.display());
+        match std::fs::read(path).map(|bytes| serde_json::from_slice::<Self>(&bytes)) {
+            Ok(Ok(overrides)) if overrides.version <= VERSION => Ok(overrides),
+            Ok(Ok(_)) => Err(unusable("a newer Harepost wrote it".into())),
+            // The parser's own message can quote a password.
+            Ok(Err(error)) => Err(unusable(format!("it is damaged at line {}", error.line()))),
+            // A service whose home is closed to it has never saved one.
+            Err(_) if !path.exists() => Ok(Self::default()),
+            Err(error) => Err(unusable(error.to_string())),
+        }
+    }
+
+    pub fn paused_hosts(&self) -> Vec<HostPattern> {
+        self.paused.iter().filter_map(|text| HostPattern::parse(text).ok()).collect()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.sources.is_empty() && self.paused.is_empty()
+    }
+
+    /// Writes the file on another thread, since syncing it can take long.
+    pub fn save(&self, path: &Path) -> impl Future<Output = io::Result<()>> + use<> {
+        let (overrides, path) = (self.clone(), path.to_owned());
+        async move { tokio::task::spawn_blocking(move || overrides.write(&path)).await? }
+    }
+
+    /// Writes the file whole or not at all, and for its owner alone, since it holds passwords.
+    fn write(&self, path: &Path) -> io::Result<()> {
+        let folder = path.parent().unwrap_or(path);
+        std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+        let mut file = tempfile::NamedTempFile::new_in(folder)?;
+        file.write_all(&serde_json::to_vec_pretty(&Self { version: VERSION, ..self.clone() })?)?;
+        file.as_file().sync_all()?;
+        file.persist(path)?;
+        std::fs::File::open(folder)?.sync_all()
+    }
+}

@@ -1,0 +1,179 @@
+//! Rebuilds the state from a stretch of the stream.
+
+use std::collections::{BTreeMap, HashMap};
+
+use serde_json::value::RawValue;
+
+use super::record::{self, Offset, Record, RecordBody, ReplayGuard};
+use super::seal::SealError;
+use super::state::ControlState;
+
+/// A record as it was read: with whether it was sealed under the first secret.
+pub type ReadRecord = Result<(Record, bool), SealError>;
+
+/// What has been read so far. It keeps only the last snapshot, and the records that it does not cover.
+#[derive(Default)]
+pub struct CatchUp {
+    pub first: Option<Offset>,
+    pub last: Option<Offset>,
+    /// The furthest `base` that a record has named.
+    pub base: Option<Offset>,
+    /// The records that opened, and those that are under another secret. Hellos count for neither.
+    pub opened: usize,
+    pub under_other_secret: usize,
+    pub skipped: usize,
+    /// The last record that opened only under an older secret.
+    last_under_old_secret: Option<Offset>,
+    records: Vec<(Offset, Record)>,
+    snapshot: Option<WholeSnapshot>,
+    pub snapshots: SnapshotAssembler,
+}
+
+/// The state as of one offset.
+pub struct WholeSnapshot {
+    pub seen: Offset,
+    pub parts: Vec<Box<RawValue>>,
+    guard: ReplayGuard,
+}
+
+/// Puts snapshots together, by their writer and offset.
+#[derive(Default)]
+pub struct SnapshotAssembler(HashMap<(u64, Offset), BTreeMap<usize, Box<RawValue>>>);
+
+/// The state at the end of a stretch, and what a reader needs to go on from there.
+pub struct CaughtUp {
+    pub state: ControlState,
+    pub guard: ReplayGuard,
+    pub base: Offset,
+    pub last: Offset,
+    pub skipped: usize,
+    /// Whether a secret that is on its way out is still needed to read it.
+    pub needs_old_secret: bool,
+    pub snapshots: SnapshotAssembler,
+}
+
+impl SnapshotAssembler {
+    /// Takes a snapshot's part out of its record, and gives the whole once it is there.
+    pub fn add(&mut self, record: &mut Record) -> Option<WholeSnapshot> {
+        let RecordBody::Snapshot { part, changes, guard } = &mut record.body else { return None };
+        let parts = self.0.entry((record.writer, record.seen)).or_default();
+        parts.insert(*part, std::mem::take(changes));
+        let guard = guard.take().filter(|_| parts.len() == *part + 1)?;
+        let parts = std::mem::take(parts).into_values().collect();
+        self.0.retain(|&(_, seen), _| seen > record.seen);
+        Some(WholeSnapshot { seen: record.seen, parts, guard })
+    }
+}
+
+impl CatchUp {
+    pub fn push(&mut self, offset: Offset, read: ReadRecord) {
+        (self.first, self.last) = (self.first.or(Some(offset)), Some(offset));
+        let mut record = match read {
+            Ok((Record { body: RecordBody::Hello { .. }, .. }, _)) => return,
+            Ok((record, is_under_first)) if record.seen < offset && record.base <= offset => {
+                self.last_under_old_secret =
+                    self.last_under_old_secret.max((!is_under_first).then_some(offset));
+                record
+            }
+            other => {
+                self.under_other_secret +=
+                    usize::from(other.err() == Some(SealError::OtherSecret { is_hello: false }));
+                return self.skipped += 1;
+            }
+        };
+        (self.opened, self.base) = (self.opened + 1, self.base.max(Some(record.base)));
+        let whole = self.snapshots.add(&mut record);
+        self.records.push((offset, record));
+        // One that is replayed is no later than the last.
+        if let Some(whole) = whole.filter(|new| self.snapshot.as_ref().is_none_or(|old| old.seen < new.seen))
+        {
+            self.records.retain(|(offset, _)| *offset > whole.seen);
+            self.base = self.base.max(Some(whole.seen + 1));
+            self.snapshot = Some(whole);
+        }
+    }
+
+    /// Whether nothing from before this stretch is needed.
+    pub fn is_complete(&self) -> bool {
+        self.first.is_none_or(|first| first <= self.snapshot.as_ref().map_or(0, |whole| whole.seen + 1))
+    }
+
+    pub fn finish(self) -> CaughtUp {
+        let (mut state, mut skipped) = (ControlState::default(), self.skipped);
+        let WholeSnapshot { seen, parts, mut guard } = self.snapshot.unwrap_or(WholeSnapshot {
+            seen: -1,
+            parts: Vec::new(),
+            guard: ReplayGuard::default(),
+        });
+        parts.iter().flat_map(|part| record::unpack(part)).for_each(|change| state.apply(change));
+        for (offset, record) in self.records {
+            match (guard.admits(offset, &record), record.body) {
+                (false, _) => skipped += 1,
+                (true, RecordBody::Changes(list)) => {
+                    record::unpack(&list).for_each(|change| state.apply(change))
+                }
+                _ => {}
+            }
+        }
+        let needs_old_secret = self.last_under_old_secret > Some(seen);
+        let (base, last) = (seen + 1, self.last.unwrap_or(-1));
+        CaughtUp { state, guard, base, last, skipped, needs_old_secret, snapshots: self.snapshots }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::control::state::Change;
+
+    fn pause(host: &str, is_paused: bool) -> Box<RawValue> {
+        record::pack([Change::HostPause(host.into(), is_paused)].into_iter()).remove(0)
+    }
+
+    /// Writer 1 pauses a, b and c and resumes a, while writer 2's snapshot is on its way. Then each is replayed.
+    fn stream() -> Vec<Record> {
+        let record = |writer, number, seen, body| Record { writer, number, seen, base: 0, body };
+        let guard = || serde_json::from_str(r#"{"1": [2, 1]}"#).ok();
+        let records = || {
+            [
+                record(1, 1, -1, RecordBody::Changes(pause("a", true))),
+                record(1, 2, 0, RecordBody::Changes(pause("b", true))),
+                record(2, 1, 1, RecordBody::Snapshot { part: 0, changes: pause("a", true), guard: None }),
+                record(1, 3, 1, RecordBody::Changes(pause("a", false))),
+                record(2, 2, 1, RecordBody::Snapshot { part: 1, changes: pause("b", true), guard: guard() }),
+                record(1, 4, 4, RecordBody::Changes(pause("c", true))),
+            ]
+        };
+        records().into_iter().chain(records().into_iter().rev()).collect()
+    }
+
+    #[test]
+    fn the_state_is_the_same_from_the_start_and_from_a_snapshot_and_replays_do_not_count() {
+        for first in 0..4 {
+            let mut catch_up = CatchUp::default();
+            (0..)
+                .zip(stream())
+                .skip(first)
+                .for_each(|(offset, record)| catch_up.push(offset, Ok((record, true))));
+            assert_eq!(catch_up.is_complete(), first <= 2);
+            let CaughtUp { state, skipped, base, .. } = catch_up.finish();
+            if first <= 2 {
+                assert_eq!(
+                    (Vec::from_iter(state.paused_hosts), skipped, base),
+                    (vec!["b".into(), "c".into()], 6, 2)
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn a_record_cannot_be_replayed_once_its_writer_is_forgotten() {
+        let (mut guard, records) = (ReplayGuard::default(), stream());
+        assert!(guard.admits(0, &records[0]));
+        assert!(guard.admits(
+            300_000,
+            &Record { writer: 3, number: 1, seen: 299_999, base: 0, body: RecordBody::Leave }
+        ));
+        assert!(!guard.admits(300_001, &records[0]));
+    }
+}

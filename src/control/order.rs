@@ -1,0 +1,37 @@
+//! Which ordering key a message belongs in, under the destinations that are in force.
+
+use super::Control;
+use crate::clock;
+use crate::core::job::Job;
+use crate::core::message::Message;
+use crate::core::order::{OrderRules, Placement};
+use crate::core::store::{Entry, EntryState};
+use crate::envelope;
+
+impl Control {
+    /// The key that a new job joins as it is stored. One with a delay joins it when it falls due.
+    pub(super) fn placement(&self, entry: &Entry) -> Option<Placement> {
+        let EntryState::Job(progress) = &entry.state else { return None };
+        let (job, placement) = self.read_ordered(&entry.message)?;
+        Job { progress: progress.clone(), ..job }.is_due_at_once(clock::time()).then_some(placement)
+    }
+
+    fn read_ordered(&self, message: &Message) -> Option<(Job, Placement)> {
+        let directory = self.is_used().then(|| self.directory.borrow())?;
+        let mut job = envelope::read(message, &directory.settings.envelope, clock::time()).ok()?;
+        job.named =
+            job.destination.as_deref().and_then(|name| directory.entries.get(name)?.named.clone().ok());
+        Placement::of(&job, &directory.settings.hosts).map(|placement| (job, placement))
+    }
+}
+
+impl OrderRules for Control {
+    fn is_used(&self) -> bool {
+        let directory = self.directory.borrow();
+        directory.ordered > 0 || directory.settings.hosts.has_order()
+    }
+
+    fn is_ordered(&self, message: &Message) -> bool {
+        self.read_ordered(message).is_some()
+    }
+}

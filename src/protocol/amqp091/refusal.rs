@@ -1,0 +1,44 @@
+//! The refusals that callers tell apart. RabbitMQ has one reply code for many of them, and says
+//! the rest only in words, which are read here and nowhere else.
+
+/// Why the broker closed a channel.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Refusal {
+    MissingPermission,
+    /// A queue does not exist. One whose node is down has the same reply code.
+    NoQueue,
+    /// A stream cannot be read on this node, as just after its start.
+    NoReplica,
+    ConsumerTimeout,
+    /// A message is over this `max_message_size`.
+    MessageSize(usize),
+    /// A queue differs in this argument from how it was declared just now.
+    InequivalentArgument(String),
+    /// A consumer does not suit a stream.
+    IsStream,
+    /// A consumer does not suit a quorum queue.
+    IsQuorumQueue,
+}
+
+impl Refusal {
+    pub(super) fn read(text: &str) -> Option<Self> {
+        let after = |start| text.split_once(start).map(|(_, rest)| rest);
+        if text.starts_with("ACCESS_REFUSED") && text.contains("access to") {
+            Some(Self::MissingPermission)
+        } else if text.starts_with("NOT_FOUND - no queue") {
+            Some(Self::NoQueue)
+        } else if text.contains("does not have a running replica") {
+            Some(Self::NoReplica)
+        } else if text.contains("delivery acknowledgement on channel") {
+            Some(Self::ConsumerTimeout)
+        } else if let Some(rest) = after("message size ") {
+            rest.split_once("max size ")?.1.trim().parse().ok().map(Self::MessageSize)
+        } else if let Some(rest) = after("inequivalent arg '") {
+            Some(Self::InequivalentArgument(rest.split_once('\'')?.0.to_owned()))
+        } else if text.contains("prefetch count is not set") {
+            Some(Self::IsStream)
+        } else {
+            text.ends_with("rabbit_quorum_queue").then_some(Self::IsQuorumQueue)
+        }
+    }
+}

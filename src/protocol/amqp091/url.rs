@@ -1,0 +1,104 @@
+//! An `amqp://` or `amqps://` URL.
+
+use std::fmt;
+
+use lapin::uri::{AMQPScheme, AMQPUri};
+
+use crate::core::url::{Host, parse_host};
+
+const OPTIONS: [&str; 5] = ["heartbeat", "connection_timeout", "auth_mechanism", "channel_max", "frame_max"];
+
+/// The URL of one RabbitMQ node, with its login, virtual host and options.
+#[derive(Clone, PartialEq)]
+pub struct Amqp091Url {
+    pub(super) uri: AMQPUri,
+    pub(super) host: Host,
+    /// Whether its host and virtual host may really be parts of a password with @ and / in it.
+    is_ambiguous: bool,
+}
+
+impl Amqp091Url {
+    /// Reads a URL. The error never quotes it, since it holds a password.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let malformed = |cause: &str| {
+            format!(
+                "is not a URL like amqp://user:password@host:5672/vhost ({cause}); percent-encode any # / ? or @ in a password"
+            )
+        };
+        let mut uri: AMQPUri =
+            text.parse().map_err(|_| malformed("its scheme, host, port or an option is not valid"))?;
+        // Else a password with a slash in it would be shown as part of the virtual host.
+        let rest = text.split_once("://").map_or("", |(_, rest)| rest);
+        let (authority, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
+        if path.contains('@') && !authority.contains('@') {
+            return Err(malformed("it has an @ after the host"));
+        }
+        let query = text.split_once('?').map_or("", |(_, query)| query);
+        let mut names = query.split('&').filter_map(|option| option.split('=').next());
+        // lapin would ignore them, and connect without the certificates that the user expects.
+        if names.any(|name| ["cacertfile", "certfile", "keyfile"].contains(&name)) {
+            return Err(format!(
+                "names TLS files; set CaFile, CertFile and KeyFile instead (its options are {})",
+                OPTIONS.join(", ")
+            ));
+        }
+        if uri.vhost.is_empty() {
+            uri.vhost = "/".into();
+        }
+        // A frame size below the broker's would make some messages impossible to receive.
+        uri.query.frame_max = None;
+        let host = match uri.authority.host.parse() {
+            Ok(address) => Host::Ipv6(address),
+            Err(_) => parse_host(&uri.authority.host).map_err(|_| malformed("no valid host"))?,
+        };
+        Ok(Self { uri, host, is_ambiguous: path.contains('@') })
+    }
+
+    /// Whether both name one virtual host of one node.
+    pub fn is_same_place(&self, other: &Self) -> bool {
+        (&self.host, self.uri.authority.port, &self.uri.vhost)
+            == (&other.host, other.uri.authority.port, &other.uri.vhost)
+    }
+
+    pub fn is_tls(&self) -> bool {
+        self.uri.scheme == AMQPScheme::AMQPS
+    }
+}
+
+/// With the password masked.
+impl fmt::Display for Amqp091Url {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let AMQPUri { scheme, authority, vhost, .. } = &self.uri;
+        if self.is_ambiguous {
+            return write!(f, "{scheme}://{}:***", authority.userinfo.username);
+        }
+        let vhost = if vhost == "/" { "" } else { vhost };
+        write!(f, "{scheme}://{}:***@{}:{}/{vhost}", authority.userinfo.username, self.host, authority.port)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bare_trailing_slash_is_the_default_virtual_host() {
+        for (text, vhost) in
+            [("amqp://h/", "/"), ("amqp://h", "/"), ("amqp://h/%2f", "/"), ("amqp://h/a", "a")]
+        {
+            assert_eq!(Amqp091Url::parse(text).unwrap().uri.vhost, vhost);
+        }
+    }
+
+    #[test]
+    fn the_password_is_never_shown() {
+        assert_eq!(
+            Amqp091Url::parse("amqps://u:hunter2@[::1]/v").unwrap().to_string(),
+            "amqps://u:***@[::1]:5671/v"
+        );
+        for text in ["u:hunter2@h", "amqp://u:12/hunter2@h/", "amqp://u:hunter2#@h/", "amqp://u:hunter2@h:x/"]
+        {
+            assert!(!Amqp091Url::parse(text).err().unwrap().contains("hunter2"), "{text}");
+        }
+    }
+}

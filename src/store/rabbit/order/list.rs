@@ -1,0 +1,120 @@
+//! The stream `NAME_order`. Each record names an ordered destination, and so its queue. One with a time
+//! also asks for the operator's retry, which only that queue's consumer can carry out.
+
+use std::collections::BTreeSet;
+use std::convert::Infallible;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use lapin::message::Delivery;
+use lapin::options::BasicPublishOptions;
+use lapin::types::FieldTable;
+use lapin::{Channel, Connection, Consumer};
+use tokio::time::{sleep, timeout};
+
+use crate::core::time::Time;
+use crate::protocol::amqp091::message::text_value;
+use crate::protocol::amqp091::{self, Error, ErrorContext};
+use crate::store::rabbit::queues::Queue;
+use crate::store::rabbit::{RabbitStore, Settings, format};
+
+const SUBJECT: &str = "Could not use the list of order queues";
+const PREFETCH: u16 = 1000;
+/// A stream does not say where it ends, so this much silence stands for that.
+const SILENCE: Duration = Duration::from_millis(500);
+const FAILURES_TO_REPORT: u32 = 3;
+
+/// False too for a broker user who may not look, and so has never used it.
+pub async fn exists(connection: &Connection, settings: &Settings) -> Result<bool, Error> {
+    match Queue::OrderList.inspect(connection, settings).await {
+        Err(error) if error.permanent => Ok(false),
+        found => found.map(|found| found.is_some()),
+    }
+}
+
+pub async fn append(
+    connection: &Connection,
+    settings: &Settings,
+    destination: &str,
+    retry: Option<Time>,
+) -> Result<(), Error> {
+    let (channel, name) = (amqp091::confirming_channel(connection).await?, Queue::OrderList.name(settings));
+    let options = BasicPublishOptions { mandatory: true, immediate: false };
+    let published =
+        channel.basic_publish("".into(), name.into(), options, destination.as_bytes(), format::listed(retry));
+    let confirm = published.await.context(SUBJECT)?.await.context(SUBJECT)?;
+    channel.close(200, "OK".into()).await.context(SUBJECT)?;
+    match confirm {
+        lapin::Confirmation::Ack(None) => Ok(()),
+        _ => Err(Error::transient(SUBJECT, "the broker did not take a record")),
+    }
+}
+
+/// The destinations that may have an order queue.
+pub async fn read(connection: &Connection, settings: &Settings) -> Result<BTreeSet<String>, Error> {
+    let mut destinations: BTreeSet<_> = settings.ordered.iter().flatten().cloned().collect();
+    if exists(connection, settings).await? {
+        let (channel, mut records) = subscribe(connection, settings).await?;
+        while let Ok(Some(record)) = timeout(SILENCE, records.next()).await {
+            destinations.insert(take(&channel, &record.context(SUBJECT)?).await?);
+        }
+        channel.close(200, "OK".into()).await.context(SUBJECT)?;
+    }
+    Ok(destinations)
+}
+
+/// Has every queue consumed that is listed, now or later. It has a connection of its own, since not every
+/// node of a cluster may have the stream.
+pub(super) async fn follow(store: &RabbitStore) -> Infallible {
+    let mut failures = 0u32;
+    loop {
+        let Err(error) = follow_once(store, &mut failures).await;
+        store.broker.avoid_node_of(&error);
+        store.orders.listed.take();
+        if failures == FAILURES_TO_REPORT && !store.health.is_down.get() {
+            tracing::error!(
+                "{error}. Until that works, this copy does not learn of the order queues of others"
+            );
+        }
+        failures = failures.saturating_add(1);
+        sleep(store.broker.pause(failures)).await;
+    }
+}
+
+async fn follow_once(store: &RabbitStore, failures: &mut u32) -> Result<Infallible, Error> {
+    let connection = store.broker.connect("order list").await?;
+    store.provide_order_list(&connection).await?;
+    let (channel, mut records) = subscribe(&connection, &store.settings).await?;
+    *failures = 0;
+    while let Some(record) = records.next().await {
+        let record = record.context(SUBJECT)?;
+        let destination = take(&channel, &record).await?;
+        let queue = Queue::for_order(&destination);
+        store.orders.listed.borrow_mut().insert(queue);
+        store.orders.consume(destination.into());
+        if let Some(at) = format::listed_retry(&record.properties) {
+            store
+                .orders
+                .consumed
+                .borrow()
+                .get(&queue)
+                .into_iter()
+                .for_each(|destination| destination.retry(at));
+        }
+    }
+    Err(amqp091::cancelled())
+}
+
+async fn subscribe(connection: &Connection, settings: &Settings) -> Result<(Channel, Consumer), Error> {
+    let channel = amqp091::channel(connection).await.context(SUBJECT)?;
+    channel.basic_qos(PREFETCH, Default::default()).await.context(SUBJECT)?;
+    let (name, mut arguments) = (Queue::OrderList.name(settings), FieldTable::default());
+    arguments.insert("x-stream-offset".into(), text_value("first"));
+    let records = channel.basic_consume(name.into(), "".into(), Default::default(), arguments).await;
+    Ok((channel, records.context(SUBJECT)?))
+}
+
+async fn take(channel: &Channel, record: &Delivery) -> Result<String, Error> {
+    channel.basic_ack(record.delivery_tag, Default::default()).await.context(SUBJECT)?;
+    Ok(String::from_utf8_lossy(&record.data).into_owned())
+}

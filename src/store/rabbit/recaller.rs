@@ -1,0 +1,195 @@
+//! Moves held jobs back to the main queue, from where any copy takes them.
+//!
+//! Each hold queue has a task, which serves all the recalls for it in one pass. The jobs that none of them
+//! wants go to the back of the queue.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::timeout;
+
+use super::mover::Mover;
+use super::queues::Queue;
+use super::{RabbitStore, format};
+use crate::clock;
+use crate::core::hold::{HoldKey, Recall, RecallResult};
+use crate::protocol::amqp091::Error;
+use crate::store::{RecallQueue, RecallRequest};
+use crate::warnings::Skip;
+
+const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A recall that is being served.
+struct Search {
+    limit: usize,
+    max_passed: usize,
+    /// The jobs that were in the queue when it began, and that it has not seen.
+    unread: usize,
+    result: RecallResult,
+    answer: oneshot::Sender<RecallResult>,
+}
+
+/// The searches of one queue by their keys. The one with no key takes every job.
+type Searches = HashMap<Option<HoldKey>, Search>;
+
+/// Serves recalls until their queue is closed.
+pub async fn run(store: &RabbitStore, mut recalls: RecallQueue) {
+    let (senders, tasks): (HashMap<_, _>, Vec<_>) = Queue::holds()
+        .map(|queue| {
+            let (sender, requests) = mpsc::unbounded_channel();
+            ((queue, sender), serve(store, queue, requests))
+        })
+        .unzip();
+    let share_out = async move {
+        let recall_all = async || {
+            for queue in filled_queues(store).await.inspect_err(complain).unwrap_or_default() {
+                let _ = senders[&queue].send((Recall::All, oneshot::channel().0));
+            }
+        };
+        // No lane knows of the jobs that were held before the start.
+        recall_all().await;
+        while let Some((recall, answer)) = recalls.recv().await {
+            match recall {
+                // An ordered job is held in its place in its key.
+                Recall::Key { key, limit, .. } => match store.orders.recall(key, limit) {
+                    0 if store.has_hold_queues.get() => {
+                        _ = senders[&Queue::for_hold(key)].send((recall, answer))
+                    }
+                    moved => _ = answer.send(RecallResult { moved, passed: 0, is_exhausted: moved == 0 }),
+                },
+                Recall::All => {
+                    store.orders.recall_all();
+                    recall_all().await
+                }
+            }
+        }
+    };
+    tokio::join!(share_out, join_all(tasks));
+}
+
+fn complain(error: &Error) {
+    Skip::Recall.record(1, format_args!("Jobs that are set aside come back later than they could: {error}"));
+}
+
+async fn filled_queues(store: &RabbitStore) -> Result<Vec<Queue>, Error> {
+    let mut filled = Vec::new();
+    if store.has_hold_queues.get() {
+        let mover = Mover::open(store, "recalls").await?;
+        for queue in Queue::holds() {
+            filled.extend((mover.count(queue).await? > 0).then_some(queue));
+        }
+        mover.close().await;
+    }
+    Ok(filled)
+}
+
+async fn serve(store: &RabbitStore, queue: Queue, mut requests: mpsc::UnboundedReceiver<RecallRequest>) {
+    let mut kept: Option<Mover> = None;
+    loop {
+        let first = match timeout(IDLE_TIMEOUT, requests.recv()).await {
+            Ok(Some(first)) => first,
+            // A new one would learn of the alarm only by a copy, which is then sent twice.
+            Err(_) if kept.as_ref().is_some_and(Mover::is_in_alarm) => continue,
+            idle => {
+                if let Some(mover) = kept.take() {
+                    mover.close().await;
+                }
+                if idle.is_ok() {
+                    return;
+                }
+                continue;
+            }
+        };
+        // The consumer has reported that. The lane asks again.
+        if store.health.is_down.get() {
+            continue;
+        }
+        let mut mover = match kept.take() {
+            Some(mover) => mover,
+            None => match Mover::for_recalls(store).await.inspect_err(complain) {
+                Ok(mover) => mover,
+                Err(_) => continue,
+            },
+        };
+        match search(&mut mover, queue, first, &mut requests).await.inspect_err(complain) {
+            Ok(()) => kept = Some(mover),
+            Err(_) => mover.close().await,
+        }
+    }
+}
+
+/// Serves a recall, and those that come meanwhile.
+async fn search(
+    mover: &mut Mover<'_>,
+    queue: Queue,
+    first: RecallRequest,
+    requests: &mut mpsc::UnboundedReceiver<RecallRequest>,
+) -> Result<(), Error> {
+    let (mut searches, mut first) = (Searches::new(), Some(first));
+    while !requests.is_closed() {
+        let new: Vec<_> =
+            first.take().into_iter().chain(std::iter::from_fn(|| requests.try_recv().ok())).collect();
+        let unread = if new.is_empty() { 0 } else { mover.count(queue).await? };
+        for (recall, answer) in new {
+            let (key, limit, max_passed) = match recall {
+                Recall::Key { key, limit, max_passed } => (Some(key), limit, max_passed),
+                Recall::All => (None, usize::MAX, usize::MAX),
+            };
+            searches
+                .insert(key, Search { limit, max_passed, unread, result: RecallResult::default(), answer });
+        }
+        for (_, search) in searches.extract_if(|_, search| search.next_page() == 0) {
+            let _ = search.answer.send(search.result);
+        }
+        if searches.is_empty() {
+            break;
+        }
+        let size = searches.values_mut().map(Search::next_page).fold(0, usize::saturating_add);
+        let size = size.min(searches.values().map(|search| search.unread).max().unwrap_or(0));
+        move_page(mover, queue, size, &mut searches).await?;
+    }
+    mover.finish().await
+}
+
+async fn move_page(
+    mover: &mut Mover<'_>,
+    queue: Queue,
+    size: usize,
+    searches: &mut Searches,
+) -> Result<(), Error> {
+    let takes_all = searches.contains_key(&None);
+    let mut moved = 0;
+    let route = |_: &_, properties: &_| {
+        let wanted = format::hold_key(properties).and_then(|key| searches.get_mut(&Some(key)));
+        match wanted.filter(|search| search.result.moved < search.limit) {
+            Some(search) => {
+                search.result.moved += 1;
+                moved += 1;
+                (Queue::Main, format::recalled(properties, false))
+            }
+            None if takes_all => (Queue::Main, format::recalled(properties, true)),
+            None => (queue, format::held_again(properties, clock::time())),
+        }
+    };
+    let read = mover.move_page(queue, size, route).await?;
+    for search in searches.values_mut() {
+        search.unread = if read == 0 { 0 } else { search.unread.saturating_sub(read) };
+        search.result.passed += if takes_all { 0 } else { read - moved };
+    }
+    Ok(())
+}
+
+impl Search {
+    /// How many jobs to read for it next. With none it is over, and its result is complete.
+    fn next_page(&mut self) -> usize {
+        let RecallResult { moved, passed, .. } = self.result;
+        self.result.is_exhausted = self.unread == 0 && moved < self.limit;
+        if moved == self.limit || passed >= self.max_passed {
+            return 0;
+        }
+        // Pages grow while others' jobs are in the way.
+        (self.limit - moved).max(passed.min(self.max_passed - passed)).min(self.unread)
+    }
+}
