@@ -7,72 +7,171 @@ const { execSync } = require("node:child_process");
 const fs = require("node:fs");
 const { chromium } = require("playwright-core");
 
-const { url, token, hook, markup } = JSON.parse(fs.readFileSync(process.argv[2], "utf8"));
+const { url, token, hook, markup, pictures } = JSON.parse(fs.readFileSync(process.argv[2], "utf8"));
 
-async function use(page) {
-  const press = (name) => page.getByRole("button", { name, exact: true }).filter({ visible: true }).click();
-  const go = (name) => page.getByRole("link", { name, exact: true }).click();
-  const see = (text) => page.getByText(text).filter({ visible: true }).first().waitFor();
+async function post(jobs) {
+  const answer = await fetch(`${url}api/v1/jobs`, { method: "POST", headers: { Authorization: `Bearer ${token}` }, body: JSON.stringify(jobs) });
+  assert.equal(answer.status, 202);
+}
 
+// A list stays as it was loaded, so a journey waits for what it is to show.
+async function untilDead(total) {
+  for (let tries = 0; tries < 600; tries++) {
+    const answer = await fetch(`${url}api/v1/dead?order=newest&limit=1`, { headers: { Authorization: `Bearer ${token}` } });
+    if ((await answer.json()).total === total) return;
+    await new Promise((resolve) => setTimeout(resolve, 50));
+  }
+  assert.fail(`There never were ${total} dead letters.`);
+}
+
+const many = (count, job) => Array.from({ length: count }, (_, number) => job(number));
+
+function operator(page) {
+  const visible = (locator) => locator.filter({ visible: true }).first();
+  return {
+    page,
+    press: (name) => visible(page.getByRole("button", { name, exact: true })).click(),
+    go: (name) => visible(page.getByRole("link", { name, exact: true })).click(),
+    see: (text) => visible(page.getByText(text)).waitFor(),
+    fill: (label, text) => visible(page.getByLabel(label)).fill(text),
+    open: (place) => page.goto(`${url}#${place}`),
+    picture: (name) => pictures && page.screenshot({ path: `${pictures}/${name}.png`, fullPage: true }),
+  };
+}
+
+async function logIn({ page, see, fill, go }) {
   await page.goto(url);
-  for (const [given, answer] of [["wrong", "That token was refused."], [token, "No request has been sent yet."]]) {
-    await page.getByLabel("Token").fill(given);
+  for (const [given, answer] of [["wrong", "That token was refused."], [token, "doors"]]) {
+    await fill("Token", given);
     await page.keyboard.press("Enter");
     await see(answer);
   }
-  await page.locator("#throughput svg polyline").first().waitFor({ state: "attached" });
+  await page.getByLabel("Time range").selectOption("1d");
+  await page.locator("#throughput svg").getByText("-20 h").waitFor({ state: "attached" });
+  await page.getByLabel("Time range").selectOption("5m");
   await go("Dead letters");
   await see("No dead letter matches.");
+}
 
-  for (const id of [markup, "second", "third"]) {
-    await go("Send a test");
-    await page.getByLabel("URL").fill(hook);
-    await page.getByLabel("Message id, if any").fill(id);
-    await page.getByLabel("Headers").fill("Authorization: Bearer hunter2");
-    await press("Send");
-    await page.locator("#send-result").getByRole("link", { name: id }).click();
-    await page.locator("#job h3").getByText(id).waitFor();
-    await page.locator("#job").getByText("rejected").waitFor();
-    assert.equal(await page.locator(".timeline pre").textContent(), markup);
-  }
-
-  await go("Dead letters");
-  await page.getByRole("button", { name: `Inspect ${markup}` }).press("Enter");
-  await see("authorization: ***");
+async function followOneJob({ page, press, go, see, fill, picture }) {
+  await go("Send a test");
+  await fill("URL or named destination", `${hook}/moved`);
+  await fill("Message id, if any", markup);
+  await fill("Headers", "Authorization: Bearer hunter2");
+  await press("Send");
+  await go(markup);
+  for (const text of ["The receiver has refused it for good", "authorization: ***", '{"hello": "world"}', "Redirected by 307"]) await see(text);
+  assert.equal(await page.locator(".timeline pre").textContent(), markup);
   assert.ok(!(await page.content()).includes("hunter2"));
-  await page.getByRole("dialog").getByRole("button", { name: "Replay" }).click();
-  await see("Replayed 1 dead letter.");
-  await page.getByLabel(`Select ${markup}`).waitFor({ state: "detached" });
-  await page.getByLabel("Within").fill("soon");
-  await press("Filter");
-  await see("Parameter 'since' must be");
-  await page.getByLabel("Within").fill("1h");
-  await press("Filter");
-  for (const id of ["second", "third"]) await page.getByLabel(`Select ${id}`).press("Space");
-  await press("Replay selected");
-  await see("Replayed 2 dead letters.");
-
-  await go("Jobs");
-  await page.getByLabel("Message id").filter({ visible: true }).fill(markup);
-  await page.keyboard.press("Enter");
-  await page.locator("#job").getByText("delivered").waitFor();
+  await picture("dead-job");
+  await press("Replay");
+  await fill("Send to another", `${hook}/mended`);
+  await press("Replay 1");
+  await see("The receiver has taken it.");
   assert.equal(await page.locator(".timeline li").count(), 2);
-  assert.equal(await page.locator("img").count(), 0);
+}
 
+async function actOnDeadLetters({ page, press, go, see, fill, picture }) {
+  await post(many(30, (number) => ({ url: `${hook}/gone/${number < 10 ? "invoices" : "orders"}`, message_id: `event-${number}` })));
+  await page.locator("#health").getByText("1 failing").waitFor();
+  await untilDead(30);
+  await go("Dead letters");
+  await see("30 dead letters match.");
+  await picture("dead");
+  await fill("Within", "soon");
+  await see("Parameter 'since' must be");
+  await fill("Within", "");
+  await see("30 dead letters match.");
+  await fill("Path has", "invoices");
+  await press("Replay all that match");
+  await see("Replay 10 dead letters?");
+  await fill("Send to another", `${hook}/other`);
+  await picture("replay");
+  await press("Replay 10");
+  await see("Replayed 10 dead letters.");
+  await fill("Path has", "");
+  await see("20 dead letters match.");
+  for (const id of ["event-11", "event-12"]) await page.getByLabel(`Select ${id}`).press("Space");
+  await press("Delete selected");
+  await press("Delete 2");
+  await see("18 dead letters match.");
+}
+
+async function mendADestination({ page, press, go, see, fill, open, picture }) {
+  await go("Destinations");
+  await press("Add a destination");
+  await page.getByLabel("Name", { exact: true }).fill("acme");
+  await fill("URL", `${hook}/down/acme`);
+  await fill("Rate", "often");
+  await press("Add");
+  await see("must be a rate");
+  await fill("Rate", "");
+  await press("Add");
+  await see("No attempt has ended since");
+  await post([...many(300, (number) => ({ destination: "acme", message_id: `order-${number}`, body: { number } })),
+    { destination: "acme", message_id: "reminder", deliver_after: "1d" }]);
+  await see("Its breaker is open");
+  await page.locator("#destination dd").getByText("300", { exact: true }).waitFor();
+  await picture("destination");
+  await open("jobs/order-150");
+  await see(/waits for its destination.*breaker is open/);
+  await picture("waiting-job");
+  await open("jobs/reminder");
+  await see("It is scheduled for");
+  await press("Cancel");
+  await press("Cancel the job");
+  await see("It was cancelled");
+  await go("acme");
+  await press("Pause acme");
+  await see("Nothing is sent until it is resumed");
+  await press("Edit");
+  await fill("URL", `${hook}/acme`);
+  await press("Save");
+  await press("Resume acme");
+  await press("Retry now");
+  await page.locator("#destination dd").first().getByText("0", { exact: true }).waitFor();
+}
+
+async function findAStuckKey({ page, go, see, fill, open, picture }) {
+  await post(many(3, (number) => ({ destination: "doors", message_id: `door-${number}`, ordering_key: "front" })));
+  await open("jobs/door-2");
+  await see("It waits behind job door-0");
+  await go("doors");
+  await see("Stuck ordering keys");
+  await go("Its jobs");
+  await see("behind its key");
+  await fill("Status", "5xx");
+  await page.getByRole("link", { name: "door-2" }).waitFor({ state: "detached" });
+  assert.equal(await page.locator("#jobs-list tbody tr").count(), 1);
+  await open("jobs?source=api");
+  await see("order-");
+  await picture("jobs");
+  await go("Overview");
+  await page.locator("#throughput svg polyline").first().waitFor({ state: "attached" });
+  await see("doors");
+  await picture("overview");
+}
+
+async function useAPhone({ page, open, see, picture }) {
   await page.setViewportSize({ width: 360, height: 700 });
-  for (const name of ["Jobs", "Dead letters", "Send a test", "Overview"]) {
-    await go(name);
-    await page.locator("[aria-current]").getByText(name).waitFor();
-    assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= 360), `${name} is too wide`);
+  const places = { jobs: "Show more", dead: "event-", destinations: "Hosts", "destinations/doors": "Stuck", "jobs/door-0": "Back soon", overview: "Sources" };
+  for (const [place, text] of Object.entries(places)) {
+    await page.goto("about:blank");
+    await open(place);
+    await see(text);
+    const { width, height } = await page.evaluate(() => ({ width: document.documentElement.scrollWidth, height: document.documentElement.scrollHeight }));
+    assert.ok(width <= 360 && height < 2400, `${place} is ${width} by ${height}`);
+    await picture(`phone-${place.replace("/", "-")}`);
   }
-  await page.getByRole("button", { name: /^Pause / }).focus();
-  await page.keyboard.press("Enter");
-  await see("1 paused");
-  await page.keyboard.press("Enter");
-  await see("Healthy");
+}
 
+async function use(page) {
+  for (const journey of [logIn, followOneJob, actOnDeadLetters, mendADestination, findAStuckKey, useAPhone]) {
+    await journey(operator(page));
+    assert.equal(await page.locator("img").count(), 0);
+  }
   await page.route("**/api/**", (route) => route.abort());
-  await see("Harepost does not answer.");
+  await operator(page).see("Harepost does not answer.");
 }
 
 (async () => {

@@ -19,6 +19,7 @@ def encode(spec):
         message.id = IDS[spec.get("id_type", "string")](spec["id"])
     message.reply_to = spec.get("reply_to")
     message.correlation_id = spec.get("correlation_id")
+    message.group_id = spec.get("group_id")
     message.durable = True
     message.ttl = spec.get("ttl", 0) / 1000
     message.expiry_time = spec.get("expiry", 0) / 1000

@@ -3,17 +3,32 @@
 use std::fs::Permissions;
 use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
-use serde_json::json;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::process::Daemon;
-use super::{PATIENCE, free_port, pki, until, within};
+use super::{WAIT_TIMEOUT, free_port, pki, until, within};
 
 pub const PASSWORD: &str = "s3cr3t-pw";
+/// What `docs/rabbitmq.md` asks for: configure, write and read.
+pub const LEAST_PERMISSIONS: [&str; 3] = [OWN_QUEUES, "^amq\\.default$", OWN_QUEUES];
+const OWN_QUEUES: &str = "^(hooks|q[0-9]+)(_.*)?$";
+
+/// Where the RabbitMQ under test is unpacked, unless it is the system's.
+static ROOT: OnceLock<Option<String>> = OnceLock::new();
+
+/// Fetches this version, and makes every broker of this process one of it.
+#[allow(dead_code, reason = "the benchmark has the option; tests/run sets the variable")]
+pub fn choose_version(version: &str) {
+    let fetch = format!("{}/tests/fetch-rabbitmq", super::peers::ROOT);
+    let fetched = Command::new(fetch).arg(version).stderr(std::process::Stdio::inherit()).output().unwrap();
+    assert!(fetched.status.success());
+    ROOT.set(Some(String::from_utf8(fetched.stdout).unwrap().trim().into())).unwrap();
+}
 
 pub struct Broker {
     daemon: Option<Daemon>,
@@ -43,7 +58,12 @@ impl Broker {
     }
 
     pub fn started() -> Self {
-        let mut broker = Self::prepare("test", free_port(), "");
+        Self::configured("")
+    }
+
+    /// With these lines in its `rabbitmq.conf`.
+    pub fn configured(config: &str) -> Self {
+        let mut broker = Self::prepare("test", free_port(), config);
         broker.start();
         broker
     }
@@ -55,7 +75,8 @@ impl Broker {
         let mapper_port = free_port();
         let mut nodes: Vec<_> =
             (0..size).map(|n| Self::prepare(&format!("node{n}"), mapper_port, &config)).collect();
-        let mapper = Arc::new(Daemon::start(nodes[0].folder.path(), "epmd &", "", &nodes[0].variables));
+        let script = format!("{} &", shell_words("epmd"));
+        let mapper = Arc::new(Daemon::start(nodes[0].folder.path(), &script, "", &nodes[0].variables));
         super::http::connect(mapper_port);
         for node in &mut nodes {
             node.mapper = Some(Arc::clone(&mapper));
@@ -75,6 +96,8 @@ impl Broker {
         write("enabled_plugins", "[rabbitmq_auth_mechanism_ssl, rabbitmq_amqp1_0, rabbitmq_mqtt].");
         write("definitions.json", &definitions());
         write("env.conf", "");
+        // The MQTT plugin does not start with a limit above `max_message_size`, which a test may lower.
+        write("advanced.config", "[{rabbitmq_mqtt, [{max_packet_size_authenticated, 65536}]}].");
         write(".erlang.cookie", PASSWORD);
         std::fs::set_permissions(folder.path().join(".erlang.cookie"), Permissions::from_mode(0o400))
             .unwrap();
@@ -99,6 +122,7 @@ load_definitions = {path}/definitions.json
         );
         let variables = [
             ("HOME", path.clone()),
+            ("LC_ALL", "C.UTF-8".into()),
             ("ERL_EPMD_PORT", mapper_port.to_string()),
             ("ERL_EPMD_ADDRESS", "127.0.0.1".into()),
             ("RABBITMQ_NODENAME", name.clone()),
@@ -117,16 +141,17 @@ load_definitions = {path}/definitions.json
     }
 
     pub fn start(&mut self) {
-        let script = format!("epmd &\n{} </dev/null &", tool("rabbitmq-server").display());
+        let script = format!("{} &\n{} </dev/null &", shell_words("epmd"), shell_words("rabbitmq-server"));
+        std::fs::write(self.folder.path().join("daemon.out"), "").unwrap();
         self.daemon = Some(Daemon::start(self.folder.path(), &script, self.cleanup, &self.variables));
         // A node that rejoins a busy cluster on the same cores can take over a minute.
-        within(PATIENCE * 4, "RabbitMQ to start (tests/run installs it)", || {
+        within(WAIT_TIMEOUT * 4, "RabbitMQ to start (tests/run installs it)", || {
             let output = std::fs::read_to_string(self.folder.path().join("daemon.out")).unwrap();
             assert!(!output.contains("BOOT FAILED") && !output.contains("not found"), "{output}");
-            [self.port, self.tls_port, self.mqtt_port]
-                .iter()
-                .all(|&port| TcpStream::connect(("127.0.0.1", port)).is_ok())
-                .then_some(())
+            let is_open = |port| TcpStream::connect(("127.0.0.1", port)).is_ok();
+            // It listens sooner, but until then takes its own queues for down.
+            let has_started = output.contains("completed with");
+            (has_started && [self.port, self.tls_port, self.mqtt_port].into_iter().all(is_open)).then_some(())
         });
     }
 
@@ -145,7 +170,9 @@ load_definitions = {path}/definitions.json
     }
 
     pub fn ctl(&self, arguments: &[&str]) -> String {
-        let output = Command::new(tool("rabbitmqctl"))
+        let words = words("rabbitmqctl");
+        let output = Command::new(&words[0])
+            .args(&words[1..])
             .arg("-q")
             .args(arguments)
             .envs(self.variables.clone())
@@ -155,8 +182,36 @@ load_definitions = {path}/definitions.json
         String::from_utf8(output.stdout).unwrap()
     }
 
+    /// Sets a policy on the queues whose names match, in place of any with the same pattern.
+    pub fn set_policy(&self, pattern: &str, definition: &Value) {
+        self.ctl(&["set_policy", "--apply-to", "queues", pattern, pattern, &definition.to_string()]);
+    }
+
+    pub fn clear_policy(&self, pattern: &str) {
+        self.ctl(&["clear_policy", pattern]);
+    }
+
+    pub fn memory_alarm(&self, is_on: bool) {
+        self.ctl(&["set_vm_memory_high_watermark", if is_on { "0.0000001" } else { "0.4" }]);
+    }
+
     pub fn url(&self) -> String {
         url("harepost", self.port)
+    }
+
+    /// The major and minor version.
+    pub fn version(&self) -> (u32, u32) {
+        static VERSION: OnceLock<(u32, u32)> = OnceLock::new();
+        *VERSION.get_or_init(|| {
+            let shown = self.ctl(&["version"]);
+            let mut numbers = shown.trim().split('.').map(|number| number.parse().unwrap());
+            (numbers.next().unwrap(), numbers.next().unwrap())
+        })
+    }
+
+    /// A queue's AMQP 1.0 address.
+    pub fn address(&self, queue: &str) -> String {
+        format!("{}{queue}", if self.version() < (4, 0) { "/amq/queue/" } else { "/queues/" })
     }
 }
 
@@ -164,19 +219,41 @@ pub fn url(user: &str, port: u16) -> String {
     format!("amqp://{user}:{PASSWORD}@127.0.0.1:{port}/")
 }
 
-/// Debian's commands of these names switch to the system's own user and node.
-fn tool(name: &str) -> PathBuf {
-    Some(Path::new("/usr/lib/rabbitmq/bin").join(name)).filter(|path| path.exists()).unwrap_or(name.into())
+/// The command line that runs one of RabbitMQ's programs.
+fn words(program: &str) -> Vec<String> {
+    let root = ROOT.get_or_init(|| std::env::var("RABBITMQ_ROOT").ok());
+    // Debian's commands of these names switch to the system's own user and node.
+    let own = format!("/usr/lib/rabbitmq/bin/{program}");
+    let is_there = Path::new(&format!("{}{own}", root.as_deref().unwrap_or(""))).exists();
+    let program = if is_there { &own } else { program };
+    // An unpacked one needs its own Erlang and C library, so it gets its own `/usr`.
+    let enter = r#"mount --bind "$0/usr" /usr && exec "$@""#;
+    let enter = root.iter().flat_map(|root| ["unshare", "-rm", "sh", "-c", enter, root]);
+    enter.chain([program]).map(str::to_owned).collect()
+}
+
+fn shell_words(program: &str) -> String {
+    words(program).iter().map(|word| format!("'{word}' ")).collect()
 }
 
 fn definitions() -> String {
-    // `worker` may touch only what rabbitmq-worker needs.
-    let users =
-        [("harepost", ".*"), (pki::CLIENT_NAME, ".*"), ("worker", "^(q[0-9]+(_wait)?|amq\\.default)$")];
+    const WORKER: &str = "^(q[0-9]+(_wait)?|amq\\.default)$";
+    let users = [
+        ("harepost", [".*"; 3]),
+        (pki::CLIENT_NAME, [".*"; 3]),
+        // It may touch only what rabbitmq-worker needs.
+        ("worker", [WORKER; 3]),
+        ("service", LEAST_PERMISSIONS),
+        // Its queues are made for it, and it can only publish to all but the main one.
+        ("restricted", ["^$", LEAST_PERMISSIONS[1], "^q[0-9]+$"]),
+    ];
+    let permissions = users.map(|(user, [configure, write, read])| {
+        json!({"user": user, "vhost": "/", "configure": configure, "write": write, "read": read})
+    });
     json!({
         "vhosts": [{"name": "/"}],
         "users": users.map(|(name, _)| json!({"name": name, "password": PASSWORD, "tags": ""})),
-        "permissions": users.map(|(user, may)| json!({"user": user, "vhost": "/", "configure": may, "write": may, "read": may})),
+        "permissions": permissions,
     })
     .to_string()
 }

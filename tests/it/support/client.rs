@@ -1,5 +1,6 @@
 //! A plain lapin client: the publisher, and a look into the queues.
 
+use futures_util::StreamExt;
 use futures_util::future::try_join_all;
 use lapin::message::Delivery;
 use lapin::options::{BasicGetOptions, QueueDeclareOptions};
@@ -125,6 +126,26 @@ impl Client {
         let get =
             async |channel: Channel| channel.basic_get(queue.into(), BasicGetOptions { no_ack: true }).await;
         eventually(&format!("a message in {queue}"), || self.on_channel(get).ok().flatten()).delivery
+    }
+
+    /// The bodies of at least so many of a stream's messages, from its start.
+    pub fn read_stream(&self, stream: &str, least: usize) -> Vec<Vec<u8>> {
+        let read = async |channel: Channel| {
+            channel.basic_qos(5000, Default::default()).await?;
+            let from = table(&[("x-stream-offset", text("first"))]);
+            let (mut consumer, mut bodies) = (
+                channel.basic_consume(stream.into(), "".into(), Default::default(), from).await?,
+                Vec::new(),
+            );
+            loop {
+                match tokio::time::timeout(std::time::Duration::from_millis(100), consumer.next()).await {
+                    Ok(Some(delivery)) => bodies.push(delivery?.data),
+                    Err(_) if bodies.len() < least => {}
+                    _ => return channel.close(200, "OK".into()).await.map(|()| bodies),
+                }
+            }
+        };
+        self.on_channel(read).unwrap()
     }
 
     /// Fails one attempt as rabbitmq-worker does.

@@ -28,7 +28,7 @@ impl Answer {
 #[track_caller]
 pub fn connect(port: u16) -> TcpStream {
     let stream = eventually(&format!("port {port}"), || TcpStream::connect(("127.0.0.1", port)).ok());
-    stream.set_nodelay(true).and(stream.set_read_timeout(Some(super::PATIENCE))).unwrap();
+    stream.set_nodelay(true).and(stream.set_read_timeout(Some(super::WAIT_TIMEOUT))).unwrap();
     stream
 }
 
@@ -36,6 +36,13 @@ impl Caller {
     #[track_caller]
     pub fn to(port: u16) -> Self {
         Self(BufReader::new(connect(port)))
+    }
+
+    /// For a port that may be closed, or whose process may be frozen.
+    pub fn try_to(port: u16) -> io::Result<Self> {
+        let stream = TcpStream::connect(("127.0.0.1", port))?;
+        stream.set_read_timeout(Some(std::time::Duration::from_secs(5)))?;
+        Ok(Self(BufReader::new(stream)))
     }
 
     #[track_caller]

@@ -64,6 +64,6 @@ pub fn acceptor_as(role: &str, alpn: &str, is_mutual: bool) -> tokio_rustls::Tls
         .with_client_cert_verifier(clients)
         .with_single_cert(chain, key)
         .unwrap();
-    config.alpn_protocols = vec![alpn.into()];
+    config.alpn_protocols = alpn.split(',').map(Into::into).collect();
     Arc::new(config).into()
 }

@@ -63,6 +63,10 @@ pub fn status(status: u16) -> Reply {
 }
 
 impl Reply {
+    pub fn after(self, seconds: u64) -> Self {
+        Self { delay: Duration::from_secs(seconds), ..self }
+    }
+
     pub fn saying(self, body: impl ToString) -> Self {
         Self { body: body.to_string(), ..self }
     }

@@ -12,6 +12,7 @@ use tempfile::TempDir;
 
 use super::broker::Broker;
 use super::client::{Client, persistent, text};
+use super::http::Caller;
 use super::process::Process;
 use super::receiver::Receiver;
 use super::{eventually, free_port, pki, until};
@@ -70,6 +71,11 @@ impl Rig {
     /// Its store is in the folder `data`.
     pub fn embedded(more: &str) -> Self {
         Self::with(String::new(), Client::default(), more)
+    }
+
+    /// On the embedded store, with the API through which `send` submits jobs there.
+    pub fn with_api(more: &str) -> Self {
+        Self::embedded(&format!("{more}\n[Api]\nListen = 127.0.0.1:{{port}}"))
     }
 
     fn with(url: String, client: Client, more: &str) -> Self {
@@ -151,7 +157,10 @@ impl Rig {
     }
 
     pub fn count(&self, suffix: &str) -> Option<u32> {
-        self.client.count(&self.queue(suffix))
+        // Twice, since Harepost holds a message for a moment when it keeps a queue in use.
+        let first = self.client.count(&self.queue(suffix));
+        std::thread::sleep(std::time::Duration::from_millis(30));
+        first.max(self.client.count(&self.queue(suffix)))
     }
 
     #[track_caller]
@@ -189,7 +198,20 @@ impl Rig {
     }
 
     pub fn send(&self, id: &str, envelope: &Value) {
+        if self.url.is_empty() {
+            return self.post([id.to_owned()].into_iter(), envelope);
+        }
         self.send_with(id, envelope, &[]);
+    }
+
+    fn post(&self, ids: impl Iterator<Item = String>, envelope: &Value) {
+        let with_id = |id: String| {
+            let mut envelope = envelope.clone();
+            envelope["message_id"] = id.into();
+            envelope
+        };
+        let answer = Caller::to(self.port).post(&ids.map(with_id).collect());
+        assert_eq!(answer.status, 202, "{}", answer.body);
     }
 
     pub fn send_with(&self, id: &str, envelope: &Value, headers: &[(&str, AMQPValue)]) {
@@ -199,6 +221,9 @@ impl Rig {
 
     /// One job for each number, which is its id.
     pub fn send_many(&self, ids: std::ops::Range<usize>, envelope: &Value) {
+        if self.url.is_empty() {
+            return self.post(ids.map(|id| id.to_string()), envelope);
+        }
         let payload = envelope.to_string().into_bytes();
         self.client.publish(
             &self.name,
@@ -213,6 +238,19 @@ impl Rig {
     #[track_caller]
     pub fn wait_for_log(&self, text: &str, times: usize) {
         until(&format!("{times} of {text:?} in the log"), || self.read("log").matches(text).count() >= times);
+    }
+
+    /// Waits for a warning of this kind in the status, the metrics and the log, and gives its text.
+    #[track_caller]
+    pub fn warning(&self, kind: &str) -> String {
+        let mut api = Caller::to(self.port);
+        eventually(&format!("the warning {kind}"), || {
+            let status = api.get("/api/v1/status").json();
+            let warning = status["warnings"].as_array()?.iter().find(|warning| warning["kind"] == kind)?;
+            let detail = warning["detail"].as_str()?;
+            let is_counted = api.metric(&format!("warnings{{kind=\"{kind}\"}}")) >= Some(1.0);
+            (is_counted && self.read("err").contains(detail)).then(|| detail.to_owned())
+        })
     }
 
     /// What a file says of one job so far, without time and id.

@@ -5,9 +5,11 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
+use serde_json::json;
 
 use super::stage::{LINK_QUEUE, QUEUE, SOURCE_QUEUE};
 use super::{Layout, Mood, Stage};
+use crate::support::broker::LEAST_PERMISSIONS;
 use crate::support::http::Caller;
 use crate::support::process::Signal;
 use crate::support::relay::Relay;
@@ -32,12 +34,23 @@ pub enum Fault {
     MemoryAlarm,
     QueuesDeleted,
     ConsumerTimeout,
+    /// The broker user loses its permission to publish.
+    WritesForbidden,
+    /// Policies on all of the store's queues. The first comes with more restarts and listings than it allows.
+    DeliveryLimit,
+    MaxLength,
+    /// On the wait queues alone, which keep what they drop.
+    DropHead,
+    /// It lasts for longer than the policy's time.
+    Expires,
     Receivers(Mood),
 }
 
 use Fault::*;
 
 const CLOCK_STEP: i64 = 20;
+const ALL_QUEUES: &str = "^hooks";
+const WAIT_QUEUES: &str = "^hooks_wait";
 
 impl Fault {
     pub const OF_RECEIVERS: [Self; 7] = [
@@ -65,7 +78,17 @@ impl Fault {
         ];
         let own: &[_] = match layout {
             Layout::Embedded => &[FullDisk],
-            _ => &[StoreStall, MemoryAlarm, QueuesDeleted, ConsumerTimeout],
+            _ => &[
+                StoreStall,
+                MemoryAlarm,
+                QueuesDeleted,
+                ConsumerTimeout,
+                WritesForbidden,
+                DeliveryLimit,
+                MaxLength,
+                DropHead,
+                Expires,
+            ],
         };
         [&anywhere, own, &Self::OF_RECEIVERS].concat()
     }
@@ -117,7 +140,7 @@ impl Fault {
             StoreStall => stage.store_relays.iter().for_each(Relay::stall),
             SourceStall => stage.source_relays.iter().for_each(Relay::stall),
             MemoryAlarm => {
-                stage.brokers[0].ctl(&["set_vm_memory_high_watermark", "0"]);
+                stage.brokers[0].memory_alarm(true);
                 sleep(Duration::from_secs(3));
             }
             QueuesDeleted => awaiting(stage, "cancelled the consumer", || {
@@ -127,10 +150,43 @@ impl Fault {
                     .for_each(|suffix| client.delete(&format!("{QUEUE}{suffix}")));
                 [SOURCE_QUEUE, LINK_QUEUE].iter().for_each(|queue| client.delete(queue));
             }),
-            ConsumerTimeout => awaiting(stage, "delivery acknowledgement on channel", || {
-                time_out_consumers(stage, 1000, 300);
-                stage.receivers.set(Mood::Hangs);
+            ConsumerTimeout => {
+                let cause = || {
+                    time_out_consumers(stage, 1000, 300);
+                    stage.receivers.set(Mood::Hangs);
+                };
+                // From 4.3 Harepost lifts it for its own consumers.
+                if stage.brokers[0].version() < (4, 3) {
+                    awaiting(stage, "delivery acknowledgement on channel", cause);
+                } else {
+                    cause();
+                    sleep(Duration::from_secs(3));
+                }
+            }
+            WritesForbidden => awaiting(stage, "may write to amq.default", || {
+                permit(stage, "^$");
+                cut(stage);
             }),
+            DeliveryLimit => {
+                stage.brokers[0].set_policy(ALL_QUEUES, &json!({"delivery-limit": 3}));
+                stage.receivers.set(Mood::Hangs);
+                for _ in 0..5 {
+                    stage.copies[stage.victim.0].restart();
+                    stage.dead_ids();
+                    sleep(Duration::from_secs(1));
+                }
+                stage.receivers.set(Mood::Sound);
+            }
+            MaxLength => awaiting(stage, "is full", || {
+                stage.brokers[0].set_policy(ALL_QUEUES, &json!({"max-length": 3}));
+            }),
+            DropHead => awaiting(stage, "drop-head", || {
+                stage.brokers[0].set_policy(WAIT_QUEUES, &json!({"max-length": 3, "overflow": "drop-head"}));
+            }),
+            Expires => {
+                stage.brokers[0].set_policy(ALL_QUEUES, &json!({"expires": 40_000}));
+                sleep(Duration::from_secs(50));
+            }
             Receivers(mood) => {
                 stage.receivers.set(mood);
                 until("the receivers to misbehave", || stage.receivers.have_misbehaved());
@@ -154,7 +210,10 @@ impl Fault {
             ClockAhead | ClockBehind => {
                 stage.copies.iter().for_each(|copy| fs::write(copy.rig.path("clock"), "+0").unwrap())
             }
-            MemoryAlarm => _ = stage.brokers[0].ctl(&["set_vm_memory_high_watermark", "0.4"]),
+            MemoryAlarm => stage.brokers[0].memory_alarm(false),
+            WritesForbidden => permit(stage, LEAST_PERMISSIONS[1]),
+            DeliveryLimit | MaxLength | Expires => stage.brokers[0].clear_policy(ALL_QUEUES),
+            DropHead => stage.brokers[0].clear_policy(WAIT_QUEUES),
             QueuesDeleted => {
                 stage.declare_link_queue();
                 // RabbitMQ 3.10 does not survive a crash just after it has created a quorum queue.
@@ -181,6 +240,11 @@ fn awaiting(stage: &Stage, error: &str, cause: impl FnOnce()) {
         sleep(Duration::from_millis(100));
         stage.errors(error) > before
     });
+}
+
+fn permit(stage: &Stage, write: &str) {
+    let [configure, _, read] = LEAST_PERMISSIONS;
+    stage.brokers[0].ctl(&["set_permissions", "service", configure, write, read]);
 }
 
 fn cut(stage: &Stage) {

@@ -12,6 +12,7 @@ mod fault;
 mod publishers;
 mod receivers;
 mod stage;
+mod steering;
 mod tally;
 
 pub use fault::Fault;
@@ -24,6 +25,14 @@ use tally::Tally;
 /// to six to take back what an AMQP 1.0 connection held when it fell silent.
 const PATIENCE: Duration = Duration::from_secs(420);
 
+/// Whether a third of the jobs have an ordering key, and whether their destination has `Order`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Order {
+    Unused,
+    Kept,
+    LeftOff,
+}
+
 pub struct Run {
     pub stage: Stage,
     /// How long the end waits for one more job to arrive.
@@ -31,13 +40,19 @@ pub struct Run {
     random: fastrand::Rng,
     tally: Arc<Tally>,
     publishers: publishers::Publishers,
+    _steering: steering::Steering,
     recoveries: Vec<(String, Duration)>,
 }
 
 pub struct Report {
     pub acknowledged: usize,
     pub dead: usize,
+    /// Jobs whose cancel was answered in time. None of them was sent.
+    pub cancelled: usize,
     pub lost: Vec<(usize, Way)>,
+    /// Jobs that followed another under their ordering key, and those that came before it had ended.
+    pub ordered: usize,
+    pub out_of_order: Vec<(usize, Way)>,
     /// Deliveries beyond a job's first.
     pub repeats: usize,
     /// From each fault's end until a new job had come through every source.
@@ -46,13 +61,18 @@ pub struct Report {
 
 impl Run {
     /// `source_keys` go into each broker source.
-    pub fn start(layout: Layout, seed: u64, length: Length, source_keys: &str) -> Self {
-        let tally = Arc::new(Tally::new(seed));
+    pub fn start(layout: Layout, seed: u64, length: Length, order: Order, source_keys: &str) -> Self {
+        let tally = Arc::new(Tally::new(seed, order));
+        if layout == Layout::Cluster {
+            tally.note_shared_queues();
+        }
         let stage = Stage::start(layout, &tally, length, source_keys);
         let per_second = if length == Length::Short { 150 } else { 1000 };
+        let _steering = steering::Steering::start(&stage, &tally);
         let publishers = publishers::Publishers::start(&stage, &tally, per_second);
         let random = fastrand::Rng::with_seed(seed);
-        let mut run = Self { stage, patience: PATIENCE, random, tally, publishers, recoveries: Vec::new() };
+        let mut run =
+            Self { stage, patience: PATIENCE, random, tally, publishers, _steering, recoveries: Vec::new() };
         run.recover("the start");
         run
     }
@@ -71,10 +91,22 @@ impl Run {
 
     /// Each begins while those before it last.
     pub fn suffer(&mut self, faults: &[Fault]) {
-        if faults.contains(&Fault::QueuesDeleted) {
-            // No one can save what is in a queue when it is deleted.
+        // A copy whose clock is ahead sends a job before its time.
+        self.tally.set_clock_ahead(faults.contains(&Fault::ClockAhead));
+        // The broker may take longer than Harepost to give up on a connection that has fallen silent.
+        if faults.iter().any(|fault| [Fault::StoreStall, Fault::SourceStall, Fault::Freeze].contains(fault)) {
+            self.tally.note_shared_queues();
+        }
+        // No one can save what is in a queue when it is deleted, nor what a quorum queue is still
+        // trying to dead-letter when drop-head comes into force.
+        if faults.contains(&Fault::QueuesDeleted) || faults.contains(&Fault::DropHead) {
             self.publishers.pause(true);
             self.settle();
+        }
+        if faults.contains(&Fault::QueuesDeleted) {
+            self.tally.excuse_dead_letters();
+        } else {
+            self.publishers.pause(false);
         }
         for fault in faults {
             fault.begin(&mut self.stage, &mut self.random);
@@ -82,6 +114,7 @@ impl Run {
             sleep(Duration::from_millis(self.random.u64(500..2000)));
         }
         faults.iter().rev().for_each(|fault| fault.end(&mut self.stage));
+        self.tally.set_clock_ahead(false);
         let name = faults.iter().map(|fault| format!("{fault:?}")).collect::<Vec<_>>().join(" + ");
         let took = self.recover(&name);
         self.recoveries.push((name, took));
@@ -134,7 +167,7 @@ impl Run {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { acknowledged, dead, lost, repeats, recoveries } = self;
+        let Self { acknowledged, dead, cancelled, lost, ordered, out_of_order, repeats, recoveries } = self;
         let mut longest = std::collections::BTreeMap::new();
         for (name, took) in recoveries {
             let (count, most) = longest.entry(name).or_insert((0, *took));
@@ -145,9 +178,13 @@ impl fmt::Display for Report {
         }
         write!(
             f,
-            "{acknowledged} acknowledged, {} lost, {dead} kept as dead letters, {repeats} repeats",
+            "{acknowledged} acknowledged, {} lost, {dead} kept as dead letters, {cancelled} cancelled, {repeats} repeats",
             lost.len()
         )?;
+        if *ordered > 0 {
+            let first = &out_of_order[..out_of_order.len().min(20)];
+            write!(f, "\n{} of {ordered} ordered jobs came out of order {first:?}", out_of_order.len())?;
+        }
         if lost.is_empty() {
             Ok(())
         } else {

@@ -20,7 +20,9 @@ use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, sleep, timeout};
 
 use super::Stage;
-use super::tally::{Kind, Tally};
+use super::stage::ORDERED;
+use super::steering::{CANCEL_DELAY, DESTINATION};
+use super::tally::{Kind, Tally, wants_callback};
 use crate::support::client::persistent;
 use crate::support::mosquitto::MQTT_CONNECT;
 use crate::support::{RUNTIME, broker};
@@ -37,6 +39,13 @@ pub enum Way {
     MqttSubscriber,
     Amqp10Link,
     Amqp091Source,
+}
+
+impl Way {
+    /// Whether Harepost itself acknowledges the job.
+    pub fn is_direct(self) -> bool {
+        [Self::Http, Self::MqttListener, Self::Amqp10Listener].contains(&self)
+    }
 }
 
 pub struct Publishers {
@@ -92,6 +101,7 @@ impl Shared {
     async fn publish(self: Arc<Self>, way: Way, ports: Vec<u16>, queue: String, pace: Duration) {
         let mut turns = tokio::time::interval(pace);
         turns.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        let (key, mut last_with_key) = (fastrand::u64(..).to_string(), None);
         for &port in ports.iter().cycle() {
             let mut client = timeout(PATIENCE, Client::connect(way, port, &queue)).await.ok().flatten();
             while let Some(connected) = &mut client {
@@ -101,10 +111,27 @@ impl Shared {
                 }
                 self.busy.fetch_add(1, SeqCst);
                 let (number, kind) = self.tally.add(way);
-                let delay = (kind == Kind::Delayed).then_some("1800ms");
-                let job = json!({"url": self.urls[number % 2], "message_id": number, "body": "x".repeat(256), "deliver_after": delay});
+                let delay = match kind {
+                    Kind::Delayed => 1.8,
+                    Kind::ToCancel => CANCEL_DELAY.as_secs_f64(),
+                    _ => 0.0,
+                };
+                let callback =
+                    wants_callback(number, kind).then(|| format!("{}callback", self.urls[number / 10 % 2]));
+                let mut job = json!({"callback_url": callback, "message_id": number, "body": "x".repeat(256), "deliver_after": delay});
+                let has_key = self.tally.give_key(number, last_with_key);
+                match number % 7 {
+                    _ if has_key => {
+                        (job["destination"], job["ordering_key"]) = (ORDERED.into(), key.as_str().into())
+                    }
+                    0 => job["destination"] = DESTINATION.into(),
+                    _ => job["url"] = self.urls[number % 2].as_str().into(),
+                }
                 match timeout(PATIENCE, connected.send(job.to_string())).await {
-                    Ok(Some(true)) => self.tally.acknowledge(number),
+                    Ok(Some(true)) => {
+                        self.tally.acknowledge(number);
+                        last_with_key = if has_key { Some(number) } else { last_with_key };
+                    }
                     _ => client = None,
                 }
                 self.busy.fetch_sub(1, SeqCst);

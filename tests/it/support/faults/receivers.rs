@@ -14,6 +14,7 @@ use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Frame, Incoming};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
+use serde_json::Value;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
@@ -137,8 +138,8 @@ impl State {
         self: Arc<Self>,
         request: http::Request<Incoming>,
     ) -> hyper::Result<http::Response<UnsyncBoxBody<Bytes, Infallible>>> {
-        let number = request.headers()["webhook-id"].to_str().unwrap().parse().unwrap();
-        request.into_body().collect().await?;
+        let (head, body) = request.into_parts();
+        let body = body.collect().await?.to_bytes();
         if self.is(Mood::Hangs) || self.is(Mood::Resets) {
             std::future::pending::<()>().await;
         }
@@ -152,7 +153,15 @@ impl State {
                 .take(if self.is(Mood::Gigabyte) { 1 << 14 } else { 0 })
                 .boxed()
         };
+        let told_of = || {
+            serde_json::from_slice::<Value>(&body).unwrap()["message_id"].as_str().unwrap().parse().unwrap()
+        };
+        let status = match head.uri.path() {
+            "/callback" => self.tally.receive_callback(told_of()),
+            "/notify" => self.tally.receive_notification(told_of()),
+            _ => self.tally.receive(head.headers["webhook-id"].to_str().unwrap().parse().unwrap()),
+        };
         let body = StreamBody::new(chunks.map(|chunk| Ok(Frame::data(chunk)))).boxed_unsync();
-        Ok(http::Response::builder().status(self.tally.receive(number)).body(body).unwrap())
+        Ok(http::Response::builder().status(status).body(body).unwrap())
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
+use super::Order;
 use super::publishers::Way;
 use super::receivers::Receivers;
 use super::tally::Tally;
@@ -15,10 +16,11 @@ use crate::support::http::Caller;
 use crate::support::mosquitto::Mosquitto;
 use crate::support::process::{Process, Tool};
 use crate::support::relay::Relay;
-use crate::support::rig::Rig;
+use crate::support::rig::{READY, Rig};
 use crate::support::{faketime, free_port, until};
 
 pub(super) const QUEUE: &str = "hooks";
+pub(super) const ORDERED: &str = "ordered";
 pub(super) const LINK_QUEUE: &str = "for_link";
 pub(super) const SOURCE_QUEUE: &str = "for_source";
 
@@ -75,35 +77,46 @@ impl Stage {
             relays.push(Relay::start(from, to));
             from
         };
-        let urls = |key: &str, relays: &mut Vec<Relay>| -> String {
+        let urls = |key: &str, user: &str, relays: &mut Vec<Relay>| -> String {
             brokers
                 .iter()
-                .map(|node| format!("{key} = {}\n", broker::url("harepost", relay(relays, node.port))))
+                .map(|node| format!("{key} = {}\n", broker::url(user, relay(relays, node.port))))
                 .collect()
         };
-        let store =
-            if layout == Layout::Embedded { String::new() } else { urls("RabbitmqURL", &mut store_relays) };
-        let (sources, mqtt) = (urls("Url", &mut source_relays), relay(&mut source_relays, mosquitto.port));
+        let store = if layout == Layout::Embedded {
+            String::new()
+        } else {
+            urls("RabbitmqURL", "service", &mut store_relays)
+        };
+        let (sources, mqtt) =
+            (urls("Url", "harepost", &mut source_relays), relay(&mut source_relays, mosquitto.port));
         let links = sources.replace("/\n", "?idle_time_out=6000\n");
+        let receivers = Receivers::start(tally);
+        let notify = format!("{}notify", receivers.urls[0]);
+        let order = if tally.order == Order::Kept { "fifo" } else { "none" };
+        let ordered = format!("[Destination \"{ORDERED}\"]\nUrl = {}\nOrder = {order}", receivers.urls[1]);
+        let secret =
+            if layout == Layout::Embedded { "" } else { "SharedSecret = the secret that all copies share!" };
         let copies = (0..if layout == Layout::Cluster { 2 } else { 1 }).map(|number| {
             let (rig, mqtt_port, amqp_port) = (Rig::embedded(""), free_port(), free_port());
             let (api_port, keys) = (rig.port, format!("Allow = loopback\n{source_keys}\nProtocol"));
             let config = format!(
-                "[Log]\nLogFile = log\nErrFile = err\n[Store]\nPath = data\n[History]\nUrl = off\n[Queue]\nName = {QUEUE}\n\
+                "[Log]\nLogFile = log\nErrFile = err\n[Store]\nPath = data\n{secret}\n[History]\nUrl = off\n[Queue]\nName = {QUEUE}\n\
                  [Connection]\n{store}RetryDelay = 2\nHeartbeat = 3\n\
                  [Http]\nTimeout = 5\nCaFile = ca.pem\n[Retry]\nSchedule = 500ms, 1500ms\n\
+                 [Notify]\nUrl = {notify}\n{ordered}\n\
                  [Api]\nListen = 127.0.0.1:{api_port}\n\
                  [Source \"devices\"]\nProtocol = mqtt\nListen = 127.0.0.1:{mqtt_port}\n\
                  [Source \"publishers\"]\nProtocol = amqp10\nListen = 127.0.0.1:{amqp_port}\n\
                  [Source \"subscriber\"]\n{keys} = mqtt\nUrl = mqtt://127.0.0.1:{mqtt}\nTopic = $share/all/hooks/#\nClientId = copy{number}\n\
-                 [Source \"link\"]\n{keys} = amqp10\n{links}Address = /amq/queue/{LINK_QUEUE}\n\
+                 [Source \"link\"]\n{keys} = amqp10\n{links}Address = /queues/{LINK_QUEUE}\n\
                  [Source \"queue\"]\n{keys} = amqp091\n{sources}Queue = {SOURCE_QUEUE}\n"
             );
             Copy::new(rig, config, mqtt_port, amqp_port, layout == Layout::Embedded)
         });
         let mut stage = Self {
             copies: copies.collect(),
-            receivers: Receivers::start(tally),
+            receivers,
             store_relays,
             source_relays,
             brokers,
@@ -218,6 +231,14 @@ impl Copy {
         faketime::offset_by(&self.rig.path("clock"), command.arg("conf"));
         command.stderr(fs::File::options().create(true).append(true).open(self.rig.path("stderr")).unwrap());
         self.process = Some(Process::spawn(&mut command));
+    }
+
+    /// As after `kill -9`. Returns once it consumes again.
+    pub(super) fn restart(&mut self) {
+        self.process = None;
+        let before = self.rig.read("log").matches(READY).count();
+        self.start();
+        self.rig.wait_for_log(READY, before + 1);
     }
 
     pub(super) fn running(&self) -> &Process {
