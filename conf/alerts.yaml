@@ -17,6 +17,16 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations: {summary: "Source {{ $labels.source }} is not connected."}
+      - alert: HarepostWarning
+        # Harepost cannot see whether a policy has cured a foreign queue, so that warning stays.
+        expr: harepost_warnings{kind!="foreign_queue"} > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "Jobs are at risk or held up ({{ $labels.kind }}). /api/v1/status has the cure."}
+      - alert: HarepostDroppingDeadLetters
+        expr: increase(harepost_skipped_total{kind="dead_letter"}[15m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Dead letters are dropped, since there is no queue for them."}
       - alert: HarepostFallingBehind
         expr: min_over_time(harepost_jobs_backlog[10m]) > 1000 and deriv(harepost_jobs_backlog[10m]) > 0
         labels: {severity: warning}
@@ -27,7 +37,7 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.destination }} has been failing for ten minutes."}
       - alert: HarepostDeadLetters
-        expr: sum by (source, outcome) (increase(harepost_jobs_total{outcome!="delivered"}[15m])) > 0
+        expr: sum by (source, outcome) (increase(harepost_jobs_total{outcome!~"delivered|cancelled"}[15m])) > 0
         labels: {severity: warning}
         annotations: {summary: "Jobs from {{ $labels.source }} have ended as {{ $labels.outcome }}."}
       - alert: HarepostPausedForLong

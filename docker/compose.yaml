@@ -3,7 +3,7 @@ name: harepost
 
 services:
   rabbitmq:
-    image: rabbitmq:4
+    image: rabbitmq:4.3.6
     # The node's data is kept under its host name.
     hostname: rabbitmq
     environment:
@@ -22,6 +22,8 @@ services:
       dockerfile: docker/Dockerfile
     environment:
       HAREPOST_CONNECTION_RABBITMQURL: amqp://harepost:${RABBITMQ_PASSWORD}@rabbitmq:5672/
+      HAREPOST_LOG_FORMAT: compact
+      HAREPOST_HISTORY_URL: sqlite:///var/lib/harepost/history.db
       HAREPOST_API_LISTEN: 0.0.0.0:8670
       HAREPOST_API_TOKEN: ${HAREPOST_TOKEN:?choose a token}
     ports:

@@ -25,7 +25,7 @@ spec:
             - {name: state, mountPath: /var/lib/harepost}
       containers:
         - name: rabbitmq
-          image: rabbitmq:4
+          image: rabbitmq:4.3.6
           env:
             - {name: RABBITMQ_DEFAULT_USER, value: harepost}
             - name: RABBITMQ_DEFAULT_PASS
