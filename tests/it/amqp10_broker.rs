@@ -7,19 +7,21 @@ use crate::mqtt_subscriber::subscribed;
 use crate::support::broker::{Broker, PASSWORD};
 use crate::support::client::persistent;
 use crate::support::free_port;
-use crate::support::peers::Peer;
+use crate::support::peers::{Peer, script};
+use crate::support::process::Process;
 use crate::support::rig::Rig;
 
 fn send(peer: Peer, port: u16, queue: &str, messages: Value) {
     let count = messages.as_array().unwrap().len();
     let url = format!("amqp://127.0.0.1:{port}");
-    let plan = json!({"url": url, "user": "harepost", "password": PASSWORD, "mechanism": "PLAIN", "address": format!("/amq/queue/{queue}"), "messages": messages});
+    let plan = json!({"url": url, "user": "harepost", "password": PASSWORD, "mechanism": "PLAIN", "address": Broker::shared().address(queue), "messages": messages});
     assert_eq!(peer.send(&plan), vec!["accepted"; count], "{peer:?}");
 }
 
-/// RabbitMQ 3.10 cannot pass a numeric id to a 0-9-1 consumer.
-fn forms_but(rig: &Rig, left_out: &str) -> (Value, Vec<&'static str>) {
+fn forms_for_the_main_queue(rig: &Rig) -> (Value, Vec<&'static str>) {
     let (messages, ids) = every_form(rig);
+    // RabbitMQ 3.10 cannot pass a numeric id to a 0-9-1 consumer.
+    let left_out = if Broker::shared().version() < (4, 0) { "77" } else { "" };
     let forms = messages.as_array().unwrap().iter().cloned().zip(ids).filter(|(_, id)| *id != left_out);
     let (messages, ids): (Vec<_>, _) = forms.unzip();
     (messages.into(), ids)
@@ -27,7 +29,7 @@ fn forms_but(rig: &Rig, left_out: &str) -> (Value, Vec<&'static str>) {
 
 fn link(url: &str, more: &str) -> String {
     format!(
-        "[Source \"s\"]\nProtocol = amqp10\nUrl = {url}\nAddress = /amq/queue/{{name}}_in\nAllow = loopback\n{more}"
+        "[Source \"s\"]\nProtocol = amqp10\nUrl = {url}\nAddress = /queues/{{name}}_in\nAllow = loopback\n{more}"
     )
 }
 
@@ -56,7 +58,7 @@ fn every_form_works_through_the_plugin_into_the_main_queue_and_through_a_wait() 
                 before.iter().any(|earlier| earlier.header("webhook-id") == seen.header("webhook-id"));
             crate::support::receiver::status(if is_repeat { 200 } else { 500 })
         });
-        let (_service, (messages, ids)) = (rig.start(), forms_but(&rig, "77"));
+        let (_service, (messages, ids)) = (rig.start(), forms_for_the_main_queue(&rig));
         send(peer, Broker::shared().port, &rig.name, messages);
         assert!(ids.iter().all(|id| rig.story(id).contains(&"Http request success: 200 OK".into())));
         assert!(rig.receiver.seen().iter().all(|seen| seen.body == "é"));
@@ -157,4 +159,84 @@ fn neither_amqp_source_loses_to_kill_9_or_a_broker_crash() {
         fill(&rig, 8000..8010);
         rig.receiver.wait_for_each(8010);
     }
+}
+
+/// A service for each way in from the shared broker, and the queue to publish to.
+fn each_way_in(more: &str) -> [(Rig, Process, String); 3] {
+    let url = Broker::shared().url();
+    let queue =
+        format!("[Source \"s\"]\nProtocol = amqp091\nUrl = {url}\nQueue = {{name}}_in\nAllow = loopback");
+    // The old form of the address must go on working.
+    let link = link(&url, "").replace("/queues/", "/amq/queue/");
+    [String::new(), queue, link].map(|source| {
+        if source.is_empty() {
+            let rig = Rig::new(more);
+            let (service, queue) = (rig.start(), rig.name.clone());
+            return (rig, service, queue);
+        }
+        let rig = beside(Broker::shared(), &format!("{source}\n{more}"));
+        let (service, queue) = (subscribed(&rig), rig.queue("_in"));
+        (rig, service, queue)
+    })
+}
+
+#[test]
+#[ignore = "needs brokers and clients"]
+fn a_time_to_live_is_the_deadline_by_every_way_in() {
+    for (rig, _service, queue) in each_way_in("[Retry]\nSchedule = 1s") {
+        let failing = rig.job("/post/500/0");
+        send(
+            Peer::Proton,
+            Broker::shared().port,
+            &queue,
+            json!([{"value": failing.to_string(), "ttl": 2500}]),
+        );
+        rig.client.publish(
+            &queue,
+            [(failing.to_string().into_bytes(), persistent(&[]).with_expiration("2500".into()))],
+        );
+        assert!(rig.dead(2).iter().all(|letter| letter["reason"] == "expired" && letter["attempts"] != 0));
+    }
+}
+
+#[test]
+#[ignore = "needs brokers and clients"]
+fn ids_and_replies_are_the_same_by_every_way_in() {
+    const UUID: &str = "123e4567-e89b-12d3-a456-426614174000";
+    let broker = Broker::shared();
+    for (rig, _service, queue) in each_way_in("") {
+        let (replies, job) = (rig.queue("_replies"), rig.job("/").to_string());
+        rig.client.declare(&replies, &[]).unwrap();
+        let asking = persistent(&[]).with_reply_to(replies.as_str().into()).with_correlation_id("c".into());
+        rig.client.publish(
+            &queue,
+            [(job.clone().into_bytes(), asking.with_message_id(format!("urn:uuid:{UUID}").into()))],
+        );
+        rig.receiver.job(UUID);
+        assert_eq!(rig.client.take(&replies).properties.correlation_id(), &Some("c".into()));
+
+        let reply_to = broker.address(&replies);
+        let ids = [(UUID, "uuid", UUID), ("41ff", "binary", "A%FF"), ("plain", "string", "plain")];
+        for (id, kind, shown) in ids {
+            let message = json!({"data": [job], "id": id, "id_type": kind, "reply_to": reply_to});
+            send(Peer::Proton, broker.port, &queue, json!([message]));
+            let plan = json!({"url": format!("amqp://127.0.0.1:{}", broker.port), "user": "harepost", "password": PASSWORD, "address": reply_to});
+            assert_eq!(
+                script("proton_receive.py", &plan).finish().trim(),
+                format!("{kind} {id} {shown}"),
+                "{queue}"
+            );
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_link_routes_by_the_routing_key() {
+    let route = "[Route \"r\"]\nSource = s\nMatch = *.order.#\nUrl = {receiver}/{3}";
+    let rig = beside(Broker::shared(), &link(&Broker::shared().url(), route));
+    rig.client.bind(&rig.queue("_in"), "amq.topic", &rig.queue(".#"));
+    let _service = subscribed(&rig);
+    rig.client.publish_to("amq.topic", &rig.queue(".order.created"), [(b"{}".to_vec(), persistent(&[]))]);
+    assert_eq!(rig.receiver.wait_for(1)[0].head.uri, "/created");
 }

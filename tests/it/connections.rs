@@ -13,7 +13,8 @@ const CERTIFICATES: &str = "[Connection]\nCaFile = ca.pem\nCertFile = client.pem
 #[track_caller]
 fn assert_delivers(rig: &Rig, id: &str) {
     rig.send(id, &rig.job("/"));
-    assert_eq!(rig.story(id).last().unwrap(), "Dropping");
+    assert!(rig.story(id).ends_with(&["Http request success: 200 OK".into(), "Dropping".into()]));
+    rig.receiver.job(id);
 }
 
 #[track_caller]
@@ -102,6 +103,18 @@ fn a_cut_or_silent_connection_heals() {
         rig.send("after", &rig.job("/post/404/0"));
         rig.wait_for_count("_dead", 2 * round as u32 + 2);
     }
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn steady_deliveries_stand_in_for_the_brokers_heartbeats() {
+    let rig = Rig::new("[Connection]\nHeartbeat = 3");
+    let (_service, began) = (rig.start(), std::time::Instant::now());
+    for number in (0..).take_while(|_| began.elapsed().as_secs() < 10) {
+        assert_delivers(&rig, &number.to_string());
+        std::thread::sleep(std::time::Duration::from_millis(200));
+    }
+    assert_eq!(rig.read("log").matches(READY).count(), 1);
 }
 
 #[test]

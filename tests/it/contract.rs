@@ -22,6 +22,7 @@ macro_rules! on_both_stores {
         }
     };
 }
+pub(crate) use on_both_stores;
 
 on_both_stores!(
     every_acknowledged_job_survives_kill_9,
@@ -31,6 +32,7 @@ on_both_stores!(
     dead_letters_are_paged_counted_replayed_and_purged_through_the_api,
     a_paused_destination_waits_even_across_a_restart,
     a_host_that_hangs_stalls_no_other,
+    a_reload_that_moves_the_store_says_what_it_leaves_and_keeps_the_pauses,
     a_reload_and_a_graceful_stop_neither_lose_nor_repeat
 );
 
@@ -84,7 +86,7 @@ fn each_outcome_is_kept_and_can_be_replayed_or_purged(rig: Rig) {
     let _service = rig.start();
     rig.ok(&format!("send --config conf --id rejected --url {} --body é", rig.receiver.url("/")));
     let jobs = json!([
-        {"url": rig.receiver.url("/"), "message_id": "expired", "expiration": 1},
+        {"url": rig.receiver.url("/"), "message_id": "expired", "expiration": 1_700_000_000},
         {"url": format!("http://127.0.0.1:{}/api/v1/jobs", rig.port), "message_id": "blocked"},
     ]);
     Caller::to(rig.port).post(&jobs);
@@ -101,7 +103,7 @@ fn each_outcome_is_kept_and_can_be_replayed_or_purged(rig: Rig) {
 fn dead_letters_are_paged_counted_replayed_and_purged_through_the_api(rig: Rig) {
     let (_service, mut api) = (rig.start(), Caller::to(rig.port));
     let expired = (0..1300)
-        .map(|id| json!({"url": rig.receiver.url("/?token=hunter2"), "message_id": id, "expiration": 1}));
+        .map(|id| json!({"url": rig.receiver.url("/?token=hunter2"), "message_id": id, "expiration": 1_700_000_000}));
     api.post(
         &expired
             .chain([rig.job("/post/404/0"), json!({"url": rig.receiver.url("/"), "deliver_after": "1h"})])
@@ -181,7 +183,7 @@ fn a_host_that_hangs_stalls_no_other(rig: Rig) {
 fn a_reload_and_a_graceful_stop_neither_lose_nor_repeat(rig: Rig) {
     let (service, mut api) = (rig.start(), Caller::to(rig.port));
     api.post(&(0..1500).map(|id| rig.job_with_id(id)).collect());
-    rig.configure(&format!("PrefetchCount = 50\n{API}"));
+    rig.configure(&format!("PrefetchCount = 200\n{API}"));
     service.signal(Signal::HUP);
     rig.wait_for_log("Restarting...", 1);
     assert_eq!(api.post(&(1500..3000).map(|id| rig.job_with_id(id)).collect()).status, 202);
@@ -190,4 +192,19 @@ fn a_reload_and_a_graceful_stop_neither_lose_nor_repeat(rig: Rig) {
     rig.receiver.wait_for_each(3000);
     service.stop();
     assert_eq!((rig.receiver.count(), rig.read("err").as_str()), (3000, ""));
+}
+
+fn a_reload_that_moves_the_store_says_what_it_leaves_and_keeps_the_pauses(rig: Rig) {
+    let (service, mut api) = (rig.start(), Caller::to(rig.port));
+    let later = json!({"url": rig.receiver.url("/"), "deliver_after": "1h"});
+    until("the store", || api.get("/readyz").status == 200);
+    assert_eq!(api.post(&vec![later; 7].into()).status, 202);
+    assert_eq!(api.send("PUT /api/v1/paused/other", &json!(null)).status, 200);
+    rig.configure(&format!("Name = {{name}}_new\n[Store]\nPath = moved\n{API}"));
+    service.signal(Signal::HUP);
+    assert!(rig.warning("jobs_left_behind").contains("7 jobs and 0 dead letters"));
+    until("the pauses to move", || rig.read(&format!("moved/state-{}_new.json", rig.name)).contains("other"));
+    rig.configure(API);
+    service.signal(Signal::HUP);
+    until("the warning to end", || api.metric("warnings{kind=\"jobs_left_behind\"}") == Some(0.0));
 }

@@ -171,7 +171,7 @@ fn with_no_token_the_attempt_fails_and_a_token_is_not_used_past_its_life() {
             && !rig.read("log").contains("hunter")
     );
     let seen = rig.receiver.seen();
-    assert_eq!([0, 1].map(|n| seen[n].header("authorization")), [Some("Bearer t3"), Some("Bearer t4")]);
+    assert_eq!([0, 1].map(|n| seen[n].header("authorization")), [Some("Bearer t4"), Some("Bearer t5")]);
 }
 
 #[test]
@@ -189,4 +189,31 @@ fn check_reports_a_bad_key_certificate_or_manifest() {
     ] {
         assert!(said.contains(mistake) && !said.contains("hunter2"), "{said}");
     }
+}
+
+#[test]
+fn a_pause_or_a_reload_keeps_the_connections_and_tokens_that_it_does_not_concern() {
+    let issuer = Receiver::start();
+    issuer.script(|_, _| status(200).saying(json!({"access_token": "t"})));
+    let rig = with_oauth(&issuer);
+    let (service, mut api) = (rig.start(), Caller::to(rig.port));
+    let mut deliver_after = |id: &str, change: &dyn Fn(&mut Caller)| {
+        change(&mut api);
+        api.post(&rig.job_with_id(id));
+        rig.story(id);
+        (rig.receiver.connections(), issuer.count())
+    };
+    let reload = |times: usize, from: &str, to: &str| {
+        std::fs::write(rig.path("conf"), rig.read("conf").replace(from, to)).unwrap();
+        service.signal(Signal::HUP);
+        rig.wait_for_log("Restarting...", times);
+    };
+    assert_eq!(deliver_after("1", &|_| {}), (1, 1));
+    assert_eq!(
+        deliver_after("2", &|api| assert_eq!(api.send("PUT /api/v1/paused/other", &Value::Null).status, 200)),
+        (1, 1)
+    );
+    assert_eq!(deliver_after("3", &|_| reload(1, "1500ms", "2s")), (1, 1));
+    assert_eq!(deliver_after("4", &|_| reload(2, "hunter#2", "new")), (1, 2));
+    assert_eq!(deliver_after("5", &|_| reload(3, "[Retry]", "[Http]\nCaFile = ca.pem\n[Retry]")), (2, 2));
 }

@@ -15,13 +15,16 @@ fn dead(rig: &Rig, arguments: &str) -> Value {
     serde_json::from_str(&rig.ok(&format!("dead {arguments} --config conf --json"))).unwrap()
 }
 
+/// Sorted, since a quorum queue changes the order of what is looked at.
 fn ids(rig: &Rig, arguments: &str) -> Vec<String> {
-    dead(rig, arguments)
+    let mut ids: Vec<String> = dead(rig, arguments)
         .as_array()
         .unwrap()
         .iter()
         .map(|letter| letter["message_id"].as_str().unwrap().into())
-        .collect()
+        .collect();
+    ids.sort();
+    ids
 }
 
 #[test]
@@ -75,7 +78,7 @@ fn a_replay_starts_a_fresh_deadline_and_attempt_count() {
     rig.receiver.script(|_, before| status(if before.len() < 3 { 500 } else { 200 }));
     rig.send("spent", &rig.job("/"));
     rig.wait_for_count("_dead", 1);
-    rig.send("late", &json!({"url": rig.receiver.url("/"), "expiration": 1}));
+    rig.send("late", &json!({"url": rig.receiver.url("/"), "expiration": 1_700_000_000}));
     rig.send_with(
         "later",
         &rig.job("/"),
@@ -104,7 +107,7 @@ fn many_dead_letters_survive_a_killed_reader_and_are_replayed_once() {
         // It blocks on the full pipe, holding what it has read.
         let reader =
             Process::spawn(rig.command().args(["dead", "list", "--config", "conf"]).stdout(Stdio::piped()));
-        until("the reader", || rig.count("_dead") < Some(COUNT as u32));
+        until("the reader", || rig.count("_dead") < Some(COUNT as u32 - 500));
         drop(reader);
         rig.wait_for_count("_dead", COUNT as u32);
         assert_eq!(ids(&rig, "list").len(), COUNT);

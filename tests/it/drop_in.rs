@@ -94,7 +94,8 @@ fn a_user_with_only_the_workers_permissions_is_warned_once_and_served() {
     assert_eq!(rig.story("later").len(), 3);
     service.stop();
     assert!(rig.receiver.seen()[3].at >= sent + 2500);
-    assert_eq!(rig.read("err").matches("so dead letters are dropped").count(), 1);
+    assert_eq!(rig.read("err").matches("dead letters are dropped").count(), 1);
+    assert!(!rig.read("err").contains("cannot wait"));
     assert_eq!([rig.count(""), rig.count("_wait"), rig.count("_dead")], [Some(0), Some(0), None]);
 }
 

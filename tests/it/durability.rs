@@ -84,11 +84,11 @@ fn a_broker_that_restarts_crashes_or_runs_out_of_memory_loses_nothing() {
     rig.create_queues();
     rig.send("dies", &rig.job("/post/404/0"));
     rig.send_many(0..200, &rig.job("/"));
-    broker.ctl(&["set_vm_memory_high_watermark", "0"]);
+    broker.memory_alarm(true);
     let _service = rig.start();
     rig.receiver.wait_for_each(200);
     assert_eq!(rig.count("_dead"), Some(0));
-    broker.ctl(&["set_vm_memory_high_watermark", "0.4"]);
+    broker.memory_alarm(false);
     rig.wait_for_count("_dead", 1);
 }
 

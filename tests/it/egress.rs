@@ -3,22 +3,21 @@
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::Command;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc;
 
 use http::{Method, Version};
 use serde_json::json;
 
-use crate::support::process::Daemon;
 use crate::support::receiver::{Receiver, Reply, Scheme, status};
 use crate::support::rig::Rig;
-use crate::support::{free_port, until};
 
-const ONCE: &str = "[Retry]\nMaxAttempts = 1\n[Http]\nCaFile = ca.pem";
-const OK: &str = "Http request success: 200 OK";
+pub const ONCE: &str = "[Retry]\nMaxAttempts = 1\n[Http]\nCaFile = ca.pem";
+pub const OK: &str = "Http request success: 200 OK";
 
 /// Gives each request's head, byte for byte. `answer` is told how many came before on that
 /// connection, and says whether to keep it open.
-fn raw_server(
+pub fn raw_server(
     answer: fn(usize, &mut TcpStream) -> std::io::Result<bool>,
 ) -> (String, mpsc::Receiver<String>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
@@ -42,21 +41,21 @@ fn raw_server(
 
 /// Sends a job and gives the line with its result.
 #[track_caller]
-fn result_of(rig: &Rig, url: &str) -> String {
+pub fn result_of(rig: &Rig, url: &str) -> String {
     let id = fastrand::u64(..).to_string();
     rig.send(&id, &json!({"url": url}));
     rig.story(&id).swap_remove(1)
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
 fn a_request_goes_out_as_written() {
     let (address, heads) = raw_server(|_, stream| {
         stream.write_all(b"HTTP/1.1 200 Fine\r\nBad Header : x\r\n\r\n").map(|()| false)
     });
-    let rig = Rig::new("");
+    let rig = Rig::with_api("");
     let _service = rig.start();
-    let headers = json!([{"x-my-header": 5}, {"host": "evil"}, {"Content-Length": "99"}]);
+    let headers =
+        json!([{"x-my-header": 5, "SOAPAction": "Café 世界"}, {"host": "evil"}, {"Content-Length": "99"}]);
     rig.send(
         "1",
         &json!({"url": format!("http://ann:pw@{address}/a/../b//%2F é?q=1#frag"), "headers": headers}),
@@ -65,8 +64,10 @@ fn a_request_goes_out_as_written() {
     let expected = [
         "POST /a/../b//%2F%20%C3%A9?q=1 HTTP/1.1",
         &format!("Host: {address}"),
-        "X-My-Header: 5",
+        "SOAPAction: Café 世界",
+        "x-my-header: 5",
         concat!("User-Agent: harepost/", env!("CARGO_PKG_VERSION")),
+        "Accept: */*",
         "Authorization: Basic YW5uOnB3",
         "Webhook-Id: 1",
         "Content-Length: 0",
@@ -75,10 +76,9 @@ fn a_request_goes_out_as_written() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
 fn every_method_and_a_large_binary_body_arrive() {
     use base64::Engine;
-    let rig = Rig::new(ONCE);
+    let rig = Rig::with_api(ONCE);
     let _service = rig.start();
     let bytes: Vec<u8> = (0..=255).cycle().take(3 << 20).collect();
     rig.send("big", &json!({"url": rig.receiver.url("/"), "body_base64": base64::prelude::BASE64_STANDARD.encode(&bytes)}));
@@ -91,9 +91,8 @@ fn every_method_and_a_large_binary_body_arrive() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
 fn connections_are_reused_over_http_https_http2_and_ipv6() {
-    let rig = Rig::new(&format!("{ONCE}\n[Destination \"*\"]\nConcurrency = 4"));
+    let rig = Rig::with_api(&format!("{ONCE}\n[Destination \"*\"]\nConcurrency = 4"));
     let _service = rig.start();
     for (address, scheme, version, most) in [
         ("127.0.0.1:0", Scheme::Http, Version::HTTP_11, 4),
@@ -112,9 +111,8 @@ fn connections_are_reused_over_http_https_http2_and_ipv6() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
 fn a_certificate_must_lead_to_a_trusted_root_and_name_the_host() {
-    let rig = Rig::new("[Retry]\nMaxAttempts = 1");
+    let rig = Rig::with_api("[Retry]\nMaxAttempts = 1");
     let receiver = Receiver::on("127.0.0.1:0", Scheme::Https);
     let service = rig.start();
     assert!(result_of(&rig, &receiver.url("/")).contains("invalid peer certificate: UnknownIssuer"));
@@ -126,9 +124,8 @@ fn a_certificate_must_lead_to_a_trusted_root_and_name_the_host() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
 fn redirects_keep_or_drop_method_body_and_credentials() {
-    let (rig, other) = (Rig::new(ONCE), Receiver::start());
+    let (rig, other) = (Rig::with_api(ONCE), Receiver::start());
     let _service = rig.start();
     let elsewhere = other.url("/landed");
     rig.receiver.script(move |seen, _| match seen.head.uri.path().split('/').collect::<Vec<_>>()[..] {
@@ -160,9 +157,8 @@ fn redirects_keep_or_drop_method_body_and_credentials() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
 fn redirects_end_at_ten_hops_the_time_out_or_a_destinations_wish() {
-    let rig = Rig::new(&format!(
+    let rig = Rig::with_api(&format!(
         "{ONCE}\n[Destination \"localhost\"]\nRedirects = fail\n[Destination \"127.0.0.2\"]\nTimeout = 1"
     ));
     let _service = rig.start();
@@ -183,40 +179,67 @@ fn redirects_end_at_ten_hops_the_time_out_or_a_destinations_wish() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
 fn an_endless_or_stalled_body_does_not_undo_a_delivery() {
+    static CUT_OFF: AtomicUsize = AtomicUsize::new(0);
     let endless = raw_server(|_, stream| {
         stream.write_all(b"HTTP/1.1 200 OK\r\n\r\n")?;
-        (0..16_000).try_for_each(|_| stream.write_all(&[b'x'; 65_536]))?;
-        panic!("a gigabyte was read");
+        // 64 MiB is more than the sockets' buffers hold.
+        let written = (0..1024).try_for_each(|_| stream.write_all(&[b'x'; 65_536]));
+        CUT_OFF.fetch_add(written.is_err().into(), Ordering::Relaxed);
+        Ok(false)
     });
     let stalled = raw_server(|_, stream| {
         stream.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n").map(|()| true)
     });
-    let rig = Rig::new(&format!("{ONCE}\nTimeout = 600"));
+    let rig = Rig::with_api(&format!("{ONCE}\nTimeout = 600"));
     let _service = rig.start();
     for (address, _) in [&endless, &endless, &stalled] {
         assert_eq!(result_of(&rig, &format!("http://{address}")), OK);
     }
+    crate::support::until("both endless bodies to be cut off", || CUT_OFF.load(Ordering::Relaxed) == 2);
 }
 
+pub const EMPTY_200: &[u8] = b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n";
+
 #[test]
-#[ignore = "needs RabbitMQ"]
 fn an_idle_connection_closed_under_a_request_costs_no_attempt() {
-    let (address, heads) = raw_server(|before, stream| match before {
-        0 => stream.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n").map(|()| true),
-        _ => Ok(false),
+    // It closes as the next request comes, without reading it.
+    let (address, heads) = raw_server(|_, stream| {
+        stream.write_all(EMPTY_200)?;
+        stream.peek(&mut [0]).map(|_| false)
     });
-    let rig = Rig::new(ONCE);
+    let rig = Rig::with_api(ONCE);
     let _service = rig.start();
     (0..3).for_each(|_| assert_eq!(result_of(&rig, &format!("http://{address}")), OK));
-    assert_eq!(heads.try_iter().count(), 5);
+    assert_eq!(heads.try_iter().count(), 3);
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+fn a_request_that_the_receiver_has_read_is_not_sent_again_within_its_attempt() {
+    let at_once =
+        raw_server(
+            |before, stream| if before == 0 { stream.write_all(EMPTY_200).map(|()| true) } else { Ok(false) },
+        );
+    let by_reset = raw_server(|before, stream| {
+        if before == 0 {
+            return stream.write_all(EMPTY_200).map(|()| true);
+        }
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        rustix::net::sockopt::set_socket_linger(stream, Some(std::time::Duration::ZERO))?;
+        Ok(false)
+    });
+    let rig = Rig::with_api(ONCE);
+    let _service = rig.start();
+    for (address, heads) in [at_once, by_reset] {
+        assert_eq!(result_of(&rig, &format!("http://{address}")), OK);
+        assert!(result_of(&rig, &format!("http://{address}")).starts_with("Http request error"));
+        assert_eq!(heads.try_iter().count(), 2);
+    }
+}
+
+#[test]
 fn many_hosts_do_not_pile_up_connections() {
-    let rig = Rig::new("[Http]\nConcurrency = 16");
+    let rig = Rig::with_api("[Http]\nConcurrency = 16");
     let service = rig.start();
     let receivers: Vec<_> = (0..330).map(|_| Receiver::start()).collect();
     receivers.iter().for_each(|receiver| rig.send("1", &json!({"url": receiver.url("/")})));
@@ -226,7 +249,7 @@ fn many_hosts_do_not_pile_up_connections() {
 
 /// Sends two rounds of one job for each host. Gives the connections made, and the files then open.
 fn visit_twice(hosts: usize, file_limit: usize) -> (usize, usize) {
-    let rig = Rig::new("[Retry]\nMaxAttempts = 1\n[Http]\nConcurrency = 100");
+    let rig = Rig::with_api("[Retry]\nMaxAttempts = 1\n[Http]\nConcurrency = 100");
     let limited = format!("ulimit -n {file_limit} && exec \"$0\" \"$@\"");
     let mut shell = Command::new("/bin/sh");
     shell.args(["-c", &limited, env!("CARGO_BIN_EXE_harepost")]).env_clear().current_dir(rig.path(""));
@@ -240,44 +263,8 @@ fn visit_twice(hosts: usize, file_limit: usize) -> (usize, usize) {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
 fn more_hosts_than_request_slots_keep_their_connections_as_far_as_files_allow() {
     assert_eq!(visit_twice(300, 2000).0, 300);
     let (connections, open_files) = visit_twice(300, 280);
     assert!(connections > 300 && open_files < 100, "{connections} connections, {open_files} open files");
-}
-
-#[test]
-#[ignore = "needs RabbitMQ"]
-fn the_proxy_variables_are_followed() {
-    let (rig, port, secure) = (Rig::new(ONCE), free_port(), Receiver::on("127.0.0.1:0", Scheme::Http2));
-    let config = format!("Port {port}\nListen 127.0.0.1\nBasicAuth ann pw\nLogLevel Connect\n");
-    std::fs::write(rig.path("proxy.conf"), config).unwrap();
-    let _proxy = Daemon::start(&rig.path(""), "tinyproxy -d -c proxy.conf &", "", &[]);
-    until("the proxy", || TcpStream::connect(("127.0.0.1", port)).is_ok());
-    let start = |login: &str| {
-        let proxy = format!("http://{login}@127.0.0.1:{port}");
-        rig.start_with(
-            rig.command().env("HTTP_PROXY", &proxy).env("https_proxy", &proxy).env("NO_PROXY", "localhost"),
-        )
-    };
-    let came_by_proxy = |url: &str| {
-        assert_eq!(result_of(&rig, url), OK);
-        rig.receiver.seen().pop().unwrap().header("via").is_some()
-    };
-
-    let service = start("ann:pw");
-    assert!(came_by_proxy(&rig.receiver.url("/")));
-    assert!(!came_by_proxy(&rig.receiver.url("/").replace("127.0.0.1", "localhost")));
-    assert_eq!(result_of(&rig, &secure.url("/")), OK);
-    assert_eq!(secure.seen()[0].header("proxy-authorization"), None);
-    service.stop();
-
-    let service = start("ann:wrong");
-    assert!(result_of(&rig, &secure.url("/")).contains("the proxy answered 40"));
-    service.stop();
-
-    rig.configure("WaitDelay = 1");
-    let _service = start("ann:pw");
-    assert!(!came_by_proxy(&rig.receiver.url("/")));
 }

@@ -8,7 +8,7 @@ use serde_json::json;
 use crate::http_api::API;
 use crate::support::http::Caller;
 use crate::support::process::Process;
-use crate::support::receiver::status;
+use crate::support::receiver::{Receiver, status};
 use crate::support::rig::Rig;
 use crate::support::{unix_millis, until};
 
@@ -79,16 +79,7 @@ fn space_is_given_back() {
 fn a_full_disk_refuses_new_jobs_and_loses_none() {
     let rig = Rig::embedded(&format!("{API}\n[Retry]\nSchedule = 1s"));
     rig.receiver.script(|_, _| status(503));
-    fs::create_dir(rig.path("data")).unwrap();
-    let mut command = Command::new("unshare");
-    command.args([
-        "-rm",
-        "sh",
-        "-c",
-        "mount -t tmpfs -o size=16m tmpfs data && exec \"$0\" \"$1\"",
-        env!("CARGO_BIN_EXE_harepost"),
-    ]);
-    let service = rig.start_with(command.env_clear().env("PATH", "/usr/bin:/bin").current_dir(rig.path("")));
+    let service = start_on_a_small_disk(&rig);
     let mut api = Caller::to(rig.port);
     let stored = (0..200).take_while(|&id| api.post(&large_job(&rig, id, 0)).status == 202).count();
     assert!((30..160).contains(&stored), "{stored}");
@@ -150,4 +141,38 @@ fn a_backlog_does_not_wait_for_a_clock_that_was_set_back() {
     rusqlite::Connection::open(rig.path("data/jobs.db")).unwrap().execute_batch(from_tomorrow).unwrap();
     let _service = rig.start();
     rig.receiver.wait_for_each(1);
+}
+
+fn start_on_a_small_disk(rig: &Rig) -> Process {
+    fs::create_dir(rig.path("data")).unwrap();
+    let mut command = Command::new("unshare");
+    command.args([
+        "-rm",
+        "sh",
+        "-c",
+        "mount -t tmpfs -o size=16m tmpfs data && exec \"$0\" \"$1\"",
+        env!("CARGO_BIN_EXE_harepost"),
+    ]);
+    rig.start_with(command.env_clear().env("PATH", "/usr/bin:/bin").current_dir(rig.path("")))
+}
+
+#[test]
+#[ignore = "needs to mount a tmpfs in a user namespace"]
+fn on_a_disk_that_is_nearly_full_jobs_and_their_callbacks_still_go_out() {
+    let rig = Rig::with_api("PrefetchCount = 20");
+    let (service, mut api, callbacks) =
+        (start_on_a_small_disk(&rig), Caller::to(rig.port), Receiver::start());
+    let pause = format!("/api/v1/paused/{}", rig.receiver.address);
+    api.send(&format!("PUT {pause}"), &json!(null));
+    rig.send_many(0..200, &json!({"url": rig.receiver.url("/"), "callback_url": callbacks.url("/")}));
+    let disk = rustix::fs::statvfs(service.proc_path("cwd/data")).unwrap();
+    fs::write(
+        service.proc_path("cwd/data/filler"),
+        vec![0; (disk.f_bavail * disk.f_frsize) as usize - (2 << 20)],
+    )
+    .unwrap();
+    assert_eq!(api.post(&rig.job("/")).status, 503);
+    assert_eq!(api.send(&format!("DELETE {pause}"), &json!(null)).status, 200);
+    rig.receiver.wait_for_each(200);
+    until("every callback", || crate::broker_limits::told(&callbacks) == 200);
 }

@@ -1,33 +1,81 @@
-//! The fault runner's short runs. `docs/guarantees.md` has the command for a long one.
+//! The fault runner's short runs. `docs/architecture.md` has the command for a long one.
 
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use crate::support::faults::{Fault, Layout, Length, Run, Way};
+use crate::support::faults::{Fault, Layout, Length, Order, Run, Way};
 
 const SEED: u64 = 8670;
 
-/// One test, since two cores have room for one run's brokers, and tests that took turns would
-/// keep the harness's threads from the others.
-#[test]
-#[ignore = "needs brokers and clients"]
-fn no_fault_loses_a_job_unless_it_is_acknowledged_early() {
-    use Fault::*;
-    loses_nothing(Layout::OneNode, &Fault::all_for(Layout::OneNode));
-    loses_nothing(Layout::Embedded, &[Kill, Reload, FullDisk, FewFiles, ClockAhead, ClockBehind]);
-    loses_nothing(Layout::Cluster, &[BrokerKill]);
-    acknowledging_before_the_confirm_is_reported_as_a_loss();
+/// Two cores have room for two runs' brokers, but not for four.
+static TURNS: [Mutex<()>; 2] = [Mutex::new(()), Mutex::new(())];
+
+fn turn(number: usize) -> MutexGuard<'static, ()> {
+    TURNS[number].lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-fn loses_nothing(layout: Layout, faults: &[Fault]) {
-    let mut run = Run::start(layout, SEED, Length::Short, "");
+#[test]
+#[ignore = "needs brokers and clients"]
+fn no_fault_loses_a_job_on_one_node() {
+    let _turn = turn(0);
+    // That one takes a minute, and `policies` has a test of it that can run beside others.
+    let short: Vec<_> =
+        Fault::all_for(Layout::OneNode).into_iter().filter(|&fault| fault != Fault::Expires).collect();
+    loses_nothing(Layout::OneNode, Order::Unused, &short);
+}
+
+#[test]
+#[ignore = "needs brokers and clients"]
+fn no_fault_mixes_up_a_key_on_one_node() {
+    use Fault::*;
+    let _turn = turn(1);
+    loses_nothing(Layout::OneNode, Order::Kept, &[Kill, Reload, BrokerKill, Cut]);
+}
+
+#[test]
+#[ignore = "needs brokers and clients"]
+fn leaving_order_off_is_reported_as_a_violation() {
+    let _turn = turn(1);
+    let mut run = Run::start(Layout::Embedded, SEED, Length::Short, Order::LeftOff, "");
+    run.suffer(&[Fault::Kill]);
+    std::thread::sleep(Duration::from_secs(3));
+    let report = run.finish();
+    assert!(report.lost.is_empty() && !report.out_of_order.is_empty(), "{report}");
+}
+
+#[test]
+#[ignore = "needs brokers and clients"]
+fn no_fault_loses_a_job_on_the_embedded_store() {
+    use Fault::*;
+    let _turn = turn(1);
+    loses_nothing(
+        Layout::Embedded,
+        Order::Kept,
+        &[Kill, Reload, FullDisk, FewFiles, ClockAhead, ClockBehind],
+    );
+}
+
+#[test]
+#[ignore = "needs brokers and clients"]
+fn no_fault_loses_a_job_on_a_cluster() {
+    let _turn = turn(1);
+    loses_nothing(Layout::Cluster, Order::Kept, &[Fault::BrokerKill]);
+}
+
+fn loses_nothing(layout: Layout, order: Order, faults: &[Fault]) {
+    let mut run = Run::start(layout, SEED, Length::Short, order, "");
     run.suffer_each(faults, true);
     let report = run.finish();
     println!("{layout:?}: {report}");
-    assert!(report.lost.is_empty() && report.acknowledged > 500 && report.dead > 0);
+    assert!(report.lost.is_empty() && report.acknowledged > 500 && report.dead > 0 && report.cancelled > 0);
+    assert!(report.out_of_order.is_empty() && (report.ordered > 100 || order == Order::Unused));
 }
 
+#[test]
+#[ignore = "needs brokers and clients"]
 fn acknowledging_before_the_confirm_is_reported_as_a_loss() {
-    let mut run = Run::start(Layout::OneNode, SEED, Length::Short, "AckMode = on-publish");
+    let _turn = turn(1);
+    let mut run = Run::start(Layout::OneNode, SEED, Length::Short, Order::Unused, "AckMode = on-publish");
     run.patience = Duration::from_secs(10);
     run.suffer(&[Fault::MemoryAlarm, Fault::Kill]);
     let report = run.finish();

@@ -56,8 +56,10 @@ fn with_no_config_it_says_where_it_is_and_every_documented_publisher_works() {
         "{said}"
     );
 
-    let pages = ["README.md", "docs/http.md", "docs/mqtt.md", "docs/amqp10.md"];
-    let examples = pages.map(|page| commands(page, &["curl", "mosquitto_pub", "python3"]));
+    let pages = ["README.md", "docs/http.md", "docs/devices.md", "docs/amqp.md"];
+    // A topic needs a route, and so a config.
+    let examples = pages
+        .map(|page| commands(page, &["curl http://127.0.0.1:8670/api/v1/jobs", "mosquitto_pub", "python3"]));
     assert!(examples[0].len() == 3 && examples.iter().all(|page| !page.is_empty()));
     for (done, example) in examples.concat().into_iter().chain([line]).enumerate() {
         let on_our_ports = ["8670", "8672", "8683"].iter().zip(ports).fold(example, |text, (usual, port)| {
@@ -70,14 +72,17 @@ fn with_no_config_it_says_where_it_is_and_every_documented_publisher_works() {
     }
     let send =
         Tool::start(without_config(home.path(), ports).args(["send", "--url", &receiver.url("/")]), b"");
-    receiver.job(send.finish().trim());
+    let said = send.finish();
+    let (store, id) = said.trim().split_once('\n').unwrap();
+    assert!(store.starts_with("Using the store in the folder "), "{said}");
+    receiver.job(id);
 }
 
 #[test]
 #[ignore = "needs brokers and clients"]
 fn the_documented_rabbitmq_publisher_works() {
     let rig = Rig::new("");
-    let (_service, examples) = (rig.start(), commands("docs/amqp091.md", &["amqp-publish"]));
+    let (_service, examples) = (rig.start(), commands("docs/amqp.md", &["amqp-publish"]));
     let example = examples[0].replace("-r harepost", &format!("-r {}", rig.name));
     shell(
         &example.replace("amqp://guest:guest@localhost:5672", Broker::shared().url().trim_end_matches('/')),
@@ -125,7 +130,13 @@ fn every_example_config_loads() {
     assert_eq!(configs.len(), 4);
     for config in configs {
         let (text, mut command) = (fs::read_to_string(&config).unwrap(), harepost(ROOT.as_ref()));
-        command.envs(text.split("$(").skip(1).map(|rest| (rest.split(')').next().unwrap(), "hunter2")));
+        let value =
+            |name: &str| if name.ends_with("URL") { "https://example.com/?key=hunter2" } else { "hunter2" };
+        let names = text.split("$(").skip(1).map(|rest| rest.split(')').next().unwrap());
+        command.envs(names.map(|name| (name, value(name))));
+        command.envs(
+            text.contains("PasswordFile").then_some(("HAREPOST_SOURCE_DEVICES_PASSWORDFILE", "/dev/null")),
+        );
         let shown = Tool::start(command.arg("check").arg(&config), b"").finish();
         assert!(shown.starts_with("[Connection]") && !shown.contains("hunter2"), "{config:?}: {shown}");
     }

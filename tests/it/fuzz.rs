@@ -169,10 +169,22 @@ fn input_over_each_limit_is_refused_without_being_held() {
     let (rig, service, [mqtt, amqp]) = start();
     let block = [b'x'; 1 << 15];
     let post = |more: &str| format!("POST /api/v1/jobs HTTP/1.1\r\nHost: localhost\r\n{more}").into_bytes();
+    // The API throws away what follows its refusal, so that the sender gets to read that.
+    for (start, chunk, status) in [
+        (post("X-Endless: "), block.to_vec(), b"HTTP/1.1 431"),
+        (post("Content-Length: 1000000000\r\n\r\n"), block.to_vec(), b"HTTP/1.1 413"),
+        (
+            post("Transfer-Encoding: chunked\r\n\r\n"),
+            [b"8000\r\n", &block[..], b"\r\n"].concat(),
+            b"HTTP/1.1 413",
+        ),
+    ] {
+        let (mut caller, mut answer) = (connect(rig.port), [0; 12]);
+        assert!(!flood(&mut caller, &start, &chunk));
+        caller.read_exact(&mut answer).unwrap();
+        assert_eq!(answer, *status);
+    }
     for (port, start, chunk) in [
-        (rig.port, post("X-Endless: "), block.to_vec()),
-        (rig.port, post("Content-Length: 1000000000\r\n\r\n"), block.to_vec()),
-        (rig.port, post("Transfer-Encoding: chunked\r\n\r\n"), [b"8000\r\n", &block[..], b"\r\n"].concat()),
         (mqtt, b"\x10\xff\xff\xff\x7f".to_vec(), block.to_vec()),
         (mqtt, [MQTT_CONNECT, b"\x82\xff\xff\xff\x7f"].concat(), block.to_vec()),
         (amqp, b"AMQP\0\x01\0\0\x7f\xff\xff\xff".to_vec(), block.to_vec()),

@@ -58,6 +58,19 @@ fn keeps_states_and_attempts(writer: &Rig, reader: &Rig) {
     ];
     let found = filters.map(|filter| api.pages(&format!("/api/v1/jobs?limit=7&{filter}&")));
     assert_eq!(found.each_ref().map(Vec::len), [121, 124, 0, 1, 0]);
+    let filters =
+        ["id_prefix=11", "path=lak", "status=4xx", "status=200&id_prefix=a/", "failed=true", "destination=x"];
+    assert_eq!(
+        filters.map(|filter| api.pages(&format!("/api/v1/jobs?{filter}&")).len()),
+        [11, 1, 1, 1, 2, 0]
+    );
+    assert_eq!(
+        json!([flaky["path"], flaky["status"], flaky["request"]["method"]]),
+        json!(["/flaky", 200, "POST"])
+    );
+    until("the reason", || {
+        api.get("/api/v1/destinations/localhost/health").json()["waiting"] == json!({"scheduled": 1})
+    });
     assert!(found[1].is_sorted_by(|a, b| a["updated_at"].as_str() >= b["updated_at"].as_str()));
 }
 

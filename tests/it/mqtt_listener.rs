@@ -94,7 +94,7 @@ fn a_message_expiry_is_the_deadline() {
 
 #[test]
 #[ignore = "needs brokers and clients"]
-fn logins_and_client_certificates_are_checked_and_subscriptions_refused() {
+fn logins_and_client_certificates_are_checked_and_subscriptions_granted() {
     let tls = "CertFile = server.pem\nKeyFile = server.key\nClientCaFile = ca.pem";
     let rig = Rig::embedded(&format!("{LISTENER}\nUser = ann:p#1\nUser = bob:p:2\n{tls}"));
     let _service = rig.start();
@@ -114,9 +114,10 @@ fn logins_and_client_certificates_are_checked_and_subscriptions_refused() {
     }
     assert!(!rig.read("log").contains("p:2"));
     for version in ["311", "5"] {
-        let options = format!("-h 127.0.0.1 -p {} {certified} -u ann -P p#1 -t t -V {version}", rig.port);
+        let options =
+            format!("-h 127.0.0.1 -p {} {certified} -u ann -P p#1 -t t -d -E -V {version}", rig.port);
         let output = Tool::start(Command::new("mosquitto_sub").args(options.split(' ')), b"").finish();
-        assert!(output.contains("All subscription requests were denied"), "{output}");
+        assert!(output.contains("Subscribed (mid: 1): 0"), "{output}");
     }
 }
 

@@ -1,7 +1,13 @@
 //! Harepost as a subscriber to Mosquitto, and to RabbitMQ's MQTT plugin.
 
+use std::io::{Read, Write};
+use std::net::TcpListener;
+
+use rumqttc::{Publish, QoS};
+
 use crate::support::broker::{Broker, PASSWORD};
 use crate::support::free_port;
+use crate::support::http::Caller;
 use crate::support::mosquitto::{Mosquitto, acknowledged, publish, publisher};
 use crate::support::process::Process;
 use crate::support::rig::Rig;
@@ -161,4 +167,63 @@ fn rabbitmqs_plugin_serves_as_the_broker() {
         .finish();
     let _service = rig.start();
     rig.receiver.wait_for_each(200);
+}
+
+/// No broker in Debian keeps the flag on a queued message, as Aedes does, so this one is scripted.
+#[test]
+fn a_queued_message_with_the_retain_flag_is_taken_and_a_replayed_one_is_counted() {
+    let broker = TcpListener::bind("127.0.0.1:0").unwrap();
+    let rig = Rig::with_api(&source(broker.local_addr().unwrap().port(), ""));
+    let _service = rig.start();
+    let flagged = |id: u16| {
+        let publish = Publish::new("hooks/a", QoS::AtLeastOnce, rig.job_with_id(id).to_string());
+        let mut packet = bytes::BytesMut::new();
+        Publish { pkid: id + 1, retain: true, ..publish }.write(&mut packet).unwrap();
+        packet.to_vec()
+    };
+    let (mut stream, _) = broker.accept().unwrap();
+    let mut wait_for = |kind: u8, answer: &[u8]| {
+        let mut head = [0; 2];
+        while head[0] >> 4 != kind {
+            stream
+                .read_exact(&mut head)
+                .and_then(|()| stream.read_exact(&mut vec![0; head[1].into()]))
+                .unwrap();
+        }
+        stream.write_all(answer).unwrap();
+    };
+    let (connect, subscribe) = (1, 8);
+    wait_for(connect, &[&b"\x20\x02\x01\0"[..], &flagged(0), &flagged(1)].concat());
+    wait_for(subscribe, &[&b"\x90\x03\0\x01\x01"[..], &flagged(2)].concat());
+    rig.wait_for_log("skips a retained message", 1);
+    rig.receiver.wait_for_each(2);
+    assert_eq!(Caller::to(rig.port).metric("skipped_total{kind=\"retained_message\"}"), Some(1.0));
+
+    // The next connection finds no session.
+    drop(stream);
+    let (mut stream, _) = broker.accept().unwrap();
+    stream.write_all(b"\x20\x02\0\0").unwrap();
+    rig.wait_for_log("the broker has lost the session", 1);
+    assert_eq!(rig.receiver.count(), 2);
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn what_rabbitmqs_plugin_does_not_keep_is_a_warning() {
+    let broker = Broker::shared();
+    let url = format!("mqtt://harepost:{PASSWORD}@127.0.0.1:{}", broker.mqtt_port);
+    for (keys, warning) in [
+        ("Version = 5\nTopic = {name}", "86400 seconds"),
+        ("Topic = $share/a/{name}", "no shared subscriptions"),
+    ] {
+        let rig = Rig::with_api(&format!("[Source \"s\"]\nProtocol = mqtt\nUrl = {url}\n{keys}"));
+        let _service = rig.start();
+        match broker.version() {
+            // It has no MQTT 5, in which alone a broker says these things.
+            (3, _) => {
+                rig.wait_for_log(if keys.starts_with("Version") { "cannot use" } else { "is subscribed" }, 1)
+            }
+            _ => assert!(rig.warning("subscription").contains(warning)),
+        }
+    }
 }

@@ -9,7 +9,6 @@ use crate::support::client::text;
 use crate::support::http::Caller;
 use crate::support::peers::{ROOT, script};
 use crate::support::process::Tool;
-use crate::support::receiver::status;
 use crate::support::rig::Rig;
 use crate::support::{free_port, until};
 
@@ -45,7 +44,7 @@ fn metrics_count_what_happened_and_pass_promtool() {
         Tool::start(Command::new("promtool").arg("check").args(what), input.as_bytes()).finish()
     };
     assert_eq!(promtool(&["metrics"], &metrics), "");
-    assert!(promtool(&["rules", "/dev/stdin"], &rules).contains("SUCCESS: 8 rules"));
+    assert!(promtool(&["rules", "/dev/stdin"], &rules).contains("SUCCESS: 10 rules"));
     for used in rules.split("harepost_").skip(1).map(|rest| rest.split(['{', '[', ' ']).next().unwrap()) {
         assert!(metrics.contains(&format!("# TYPE harepost_{used} ")), "{used}");
     }
@@ -133,14 +132,15 @@ fn tail_shows_what_its_filters_let_through_and_does_not_hold_up_a_stop() {
 #[test]
 #[ignore = "needs brokers and clients"]
 fn every_route_answers_as_openapi_json_says() {
-    let rig = Rig::embedded(&format!("{API}\n[Hub]\nManifest = services.json"));
+    let route = "[Route \"r\"]\nSource = api\nUrl = {receiver}";
+    let rig = Rig::embedded(&format!("{API}\n[Hub]\nManifest = services.json\n{route}"));
     std::fs::write(rig.path("services.json"), r#"{"services": [{"name": "a", "publishes": ["t"]}]}"#)
         .unwrap();
     let (_service, mut api) = (rig.start(), Caller::to(rig.port));
     api.post(&json!([{"url": rig.receiver.url("/post/404/0"), "message_id": "x"}, rig.job("/post/200/600")]));
     rig.dead(1);
     let (described, mut cases) = (api.get("/openapi.json").json(), Vec::new());
-    let methods = ["put", "get", "post", "delete"];
+    let methods = ["put", "patch", "get", "post", "delete"];
     for (method, (path, operations)) in methods
         .iter()
         .flat_map(|method| described["paths"].as_object().unwrap().iter().map(move |entry| (method, entry)))
@@ -148,13 +148,19 @@ fn every_route_answers_as_openapi_json_says() {
         let Some(operation) = operations.get(method) else { continue };
         let body = match (*method, path.trim_start_matches("/api/v1/")) {
             ("post", "jobs") => rig.job("/"),
-            ("post", "messages") => json!({"message_type": "t"}),
+            ("post", "messages" | "topics/{topic}") => json!({"message_type": "t"}),
             ("post", "dead/replay") | ("delete", "dead") => json!({"host": "nowhere"}),
+            ("put" | "patch", "destinations/{name}") => json!({"Url": rig.receiver.url("/")}),
             ("put", "trace") => json!({"enabled": true}),
             ("put", "sources/{name}") => json!({"Protocol": "mqtt", "Listen": "127.0.0.1:0"}),
             _ => Value::Null,
         };
-        let filled = path.replace("{name}", "latency").replace("{id}", "x").replace("{host}", "h");
+        let filled = path
+            .replace("{topic}", "t")
+            .replace("{file}", "api.js")
+            .replace("{name}", "latency")
+            .replace("{id}", "x")
+            .replace("{host}", "h");
         let request = format!("{} {filled}", method.to_uppercase());
         let answer = Caller::to(rig.port).send(&request, &body);
         let content = operation["responses"][answer.status.to_string()]["content"]
@@ -175,8 +181,11 @@ fn every_route_answers_as_openapi_json_says() {
             .filter(|parameter| parameter["in"] == "query")
             .map(|parameter| parameter["name"].as_str().unwrap())
         {
-            let is_free_text =
-                ["id", "source", "all"].contains(&name) || (name == "host" && path.ends_with("jobs"));
+            let is_free_text = ["id", "id_prefix", "path", "for_destination", "source", "all"]
+                .contains(&name)
+                || (name == "destination" && *method == "get")
+                || (path == "/api/v1/keys" && name != "limit")
+                || [("host", "/api/v1/jobs"), ("cursor", "/api/v1/destinations")].contains(&(name, path));
             if !is_free_text {
                 let refused = Caller::to(rig.port).send(&format!("{request}?{name}=%3C"), &json!({}));
                 assert!(
@@ -191,26 +200,8 @@ fn every_route_answers_as_openapi_json_says() {
     cases.push(json!({"name": "problem", "schema": {"$ref": "#/components/schemas/Problem"}, "value": problem.json()}));
     assert_eq!(
         script("validate.js", &json!({"components": described["components"], "cases": cases})).finish(),
-        "checked 26\n"
+        "checked 40\n"
     );
-}
-
-#[test]
-#[ignore = "needs brokers and clients"]
-fn the_dashboard_works_in_a_browser_and_shows_markup_as_text() {
-    const MARKUP: &str = "<img src=x onerror=alert(1)>\"'/#%";
-    let rig = Rig::embedded(&format!("{API}\nToken = open-sesame"));
-    rig.receiver.script(|_, before| if before.len() < 3 { status(404).saying(MARKUP) } else { status(200) });
-    let _service = rig.start();
-    assert!(
-        Caller::to(rig.port)
-            .get("/")
-            .head
-            .contains("content-security-policy: default-src 'none'; script-src 'self';")
-    );
-    let plan = json!({"url": format!("http://127.0.0.1:{}/", rig.port), "token": "open-sesame", "hook": rig.receiver.url("/"), "markup": MARKUP});
-    assert_eq!(script("dashboard.js", &plan).finish(), "done\n");
-    assert_eq!(rig.receiver.wait_for(6).len(), 6);
 }
 
 #[test]

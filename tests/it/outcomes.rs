@@ -64,17 +64,16 @@ fn a_reply_comes_after_retries_for_any_outcome_and_a_missing_queue_blocks_nothin
 fn an_amqp10_link_replies_and_survives_a_bad_address() {
     let (broker, source) = (
         Broker::shared(),
-        "[Source \"s\"]\nProtocol = amqp10\nAddress = /amq/queue/{name}_in\nAllow = loopback",
+        "[Source \"s\"]\nProtocol = amqp10\nAddress = /queues/{name}_in\nAllow = loopback",
     );
     let rig = beside(broker, &format!("{source}\nUrl = {}", broker.url()));
     rig.client.declare(&rig.queue("_replies"), &[]).unwrap();
     let _service = subscribed(&rig);
-    let good = format!("/amq/queue/{}", rig.queue("_replies"));
+    let good = broker.address(&rig.queue("_replies"));
     for (id, address) in ["/exchange/missing/x", &good, "/nonsense", &good].into_iter().enumerate() {
         let message =
             json!({"value": rig.job_with_id(id), "reply_to": address, "correlation_id": format!("c{id}")});
-        let (url, queue) =
-            (format!("amqp://127.0.0.1:{}", broker.port), format!("/amq/queue/{}_in", rig.name));
+        let (url, queue) = (format!("amqp://127.0.0.1:{}", broker.port), broker.address(&rig.queue("_in")));
         Peer::Proton.send(&json!({"url": url, "user": "harepost", "password": PASSWORD, "mechanism": "PLAIN", "address": queue, "messages": [message]}));
         rig.story(&id.to_string());
         if address == good {
@@ -179,4 +178,20 @@ fn a_callback_has_the_rules_of_its_job() {
     );
     api.post(&json!({"url": rig.receiver.url("/"), "callback_url": inner.url("/")}));
     assert_eq!((&rig.dead(1)[0]["reason"], inner.connections()), (&json!("blocked"), 0));
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_reply_that_finds_no_queue_or_exchange_is_counted_and_drops_no_other() {
+    let rig = Rig::new(API);
+    let (_service, replies) = (rig.start(), rig.queue("_replies"));
+    rig.client.declare(&replies, &[]).unwrap();
+    rig.client.bind(&replies, "amq.direct", &replies);
+    let addresses = ["nowhere", "/exchanges/missing/x", &format!("/exchanges/amq.direct/{replies}")];
+    rig.client.publish(
+        &rig.name,
+        addresses.map(|address| (rig.job("/").to_string().into_bytes(), asking(address, "c"))),
+    );
+    assert_eq!(reply(&rig).0, "c");
+    until("the count", || Caller::to(rig.port).metric("skipped_total{kind=\"reply\"}") == Some(2.0));
 }

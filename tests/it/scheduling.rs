@@ -1,4 +1,4 @@
-//! The ladder, the wheel and the lanes against a real broker, with both queue types.
+//! The ladder, the wheel and the lanes on a real broker with both queue types, where the store matters.
 
 use std::time::{Duration, SystemTime};
 
@@ -63,14 +63,13 @@ fn the_attempt_count_and_the_deadline_survive_kill_9_and_new_retry_settings() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
 fn backoff_grows_until_the_attempts_run_out() {
-    let rig = Rig::new(
+    let rig = Rig::with_api(
         "[Retry]\nInitial = 100ms\nFactor = 3\nJitter = 0\n[Destination \"127.0.0.1\"]\nMaxAttempts = 4\nAlsoRetry = 409",
     );
     let _service = rig.start();
     rig.send("1", &rig.job("/post/409/0"));
-    assert_eq!(header(&rig.dead_letter(), "x-harepost-reason"), "exhausted");
+    assert_eq!(rig.dead(1)[0]["reason"], "exhausted");
     let gaps: Vec<_> = rig.receiver.seen().windows(2).map(|pair| pair[1].at - pair[0].at).collect();
     assert!(
         gaps.len() == 3 && gaps.iter().zip([100, 300, 900]).all(|(gap, least)| *gap >= least),
@@ -79,9 +78,8 @@ fn backoff_grows_until_the_attempts_run_out() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
 fn retry_after_is_heeded_in_both_forms() {
-    let rig = Rig::new("[Retry]\nSchedule = 10ms");
+    let rig = Rig::with_api("[Retry]\nSchedule = 10ms");
     let _service = rig.start();
     rig.receiver.script(|_, before| match before.len() {
         0 => status(429).with("retry-after", 2),
@@ -120,7 +118,7 @@ fn a_host_that_hangs_stalls_no_other() {
         rig.send_many(0..200, &rig.job("/"));
         let _service = rig.start();
         rig.receiver.wait_for_each(200);
-        assert_eq!(stuck.most_at_once(), 64);
+        assert_eq!(stuck.most_at_once(), 48);
     });
 }
 
@@ -139,10 +137,10 @@ fn a_rate_limit_holds_and_setting_aside_costs_no_attempt() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
 fn the_breaker_spares_a_failing_host_and_every_job_arrives_once_it_is_back() {
-    let rig =
-        Rig::new("[Retry]\nSchedule = 50ms\n[Destination \"127.0.0.1\"]\nBreakAfter = 5\nConcurrency = 2");
+    let rig = Rig::with_api(
+        "[Retry]\nSchedule = 50ms\n[Destination \"127.0.0.1\"]\nBreakAfter = 5\nConcurrency = 2",
+    );
     rig.receiver.script(|_, before| status(if before.len() < 7 { 503 } else { 200 }));
     let _service = rig.start();
     rig.send_many(0..50, &rig.job("/"));
@@ -202,7 +200,7 @@ fn queues_are_quorum_with_at_least_once_dead_lettering_unless_they_exist() {
 #[ignore = "needs RabbitMQ"]
 fn jobs_that_hang_are_left_on_their_channel_and_none_is_lost_or_repeated() {
     for kind in ["classic", "quorum"] {
-        let (rig, stuck) = (Rig::new(&format!("Type = {kind}")), Receiver::start());
+        let (rig, stuck) = (Rig::new(&format!("Type = {kind}\n[Http]\nTimeout = 5m")), Receiver::start());
         rig.create_queues();
         rig.send_many(0..10, &json!({"url": stuck.url("/post/200/600")}));
         rig.send_many(0..20_000, &rig.job("/"));
@@ -218,4 +216,14 @@ fn jobs_that_hang_are_left_on_their_channel_and_none_is_lost_or_repeated() {
         rig.wait_for_count("", 10);
         assert_eq!((rig.receiver.count(), stuck.count()), (20_000, 10));
     }
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_priority_does_not_go_into_a_wait_queue() {
+    let rig = Rig::new("");
+    let _service = rig.start();
+    let job = json!({"url": rig.receiver.url("/"), "deliver_after": "15m"});
+    rig.client.publish(&rig.name, [(job.to_string().into_bytes(), persistent(&[]).with_priority(9))]);
+    assert_eq!(rig.client.take(&rig.queue("_wait_10m")).properties.priority(), &None);
 }

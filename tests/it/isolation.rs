@@ -1,0 +1,207 @@
+//! URLs that share a host, backlogs that come back, and the operator's retry. Each on both stores.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use serde_json::{Value, json};
+
+use crate::contract::on_both_stores;
+use crate::http_api::API;
+use crate::support::http::Caller;
+use crate::support::process::{Process, Signal};
+use crate::support::receiver::{Receiver, status};
+use crate::support::rig::{READY, Rig};
+use crate::support::{eventually, unix_millis, until};
+
+on_both_stores!(
+    a_url_in_trouble_stalls_no_neighbour_and_shows_in_the_status,
+    a_backlog_comes_back_when_its_receiver_or_its_limit_does,
+    held_jobs_come_back_after_a_crash,
+    retry_sends_what_waits_after_a_failure_and_nothing_else
+);
+
+/// Longer than any test waits, so that a job which arrives was not brought back by its timer.
+const SLOW_RETRIES: &str = "[Retry]\nSchedule = 20m";
+
+#[track_caller]
+pub fn wait_for_held(rig: &Rig, least: u64) {
+    let mut api = Caller::to(rig.port);
+    until("jobs to be set aside", || {
+        api.get("/api/v1/status").json()["jobs"]["waiting"].as_u64() >= Some(least)
+    });
+}
+
+fn distinct(receiver: &Receiver) -> usize {
+    let seen = receiver.seen();
+    seen.iter().filter_map(|seen| seen.header("webhook-id")).collect::<std::collections::HashSet<_>>().len()
+}
+
+fn a_url_in_trouble_stalls_no_neighbour_and_shows_in_the_status(rig: Rig) {
+    rig.configure(&format!("{API}\n{SLOW_RETRIES}\n[Http]\nTimeout = 600"));
+    rig.receiver.script(|seen, _| match seen.head.uri.path() {
+        "/hanging" => status(200).after(600),
+        "/failing" => status(500),
+        "/" => status(200),
+        _ => status(429).with("retry-after", 900),
+    });
+    let _service = rig.start();
+    let paths = ["/hanging", "/failing", "/throttled/a1B2c3D4e5F6g7H8i9J0k1L2?x=1"];
+    for (number, path) in paths.into_iter().enumerate() {
+        rig.send_many(10_000 * (number + 1)..10_000 * (number + 1) + 1500, &rig.job(path));
+    }
+    rig.send_many(0..200, &rig.job("/"));
+    rig.receiver.wait_for_each(200);
+    assert!(rig.receiver.most_at_once() <= 64 && rig.receiver.count() < 400, "{}", rig.receiver.count());
+
+    let mut api = Caller::to(rig.port);
+    let host = eventually("the whole backlog", || {
+        Some(api.get("/api/v1/status").json()["destinations"][0].clone())
+            .filter(|host| host["backlog"] == 4500 - 48 && host["troubled_urls"] == 3)
+    });
+    assert_eq!(host["breaker"], "closed");
+    let urls = host["urls"].as_array().unwrap();
+    let is_named = |url: &Value| url["url"].as_str().unwrap().contains(url["state"].as_str().unwrap());
+    assert!(urls.len() == 3 && urls.iter().all(is_named) && !host.to_string().contains("a1B2"), "{host}");
+    let series = |name| format!("destination_{name}{{destination=\"{}\"}}", rig.receiver.url(""));
+    // A probe may be under way.
+    assert!(api.metric(&series("backlog")) >= Some(4451.0) && api.metric("urls_troubled") == Some(3.0));
+    assert!(api.metric(&series("next_attempt_seconds")) == Some(0.0));
+    let shown = rig.ok("status conf");
+    assert!(shown.contains(" 445") && shown.contains("throttled  ") && shown.contains("in 14m"), "{shown}");
+}
+
+fn a_backlog_comes_back_when_its_receiver_or_its_limit_does(rig: Rig) {
+    let (down, limited, is_up) = (Receiver::start(), Receiver::start(), Arc::new(AtomicBool::new(false)));
+    let script_is_up = Arc::clone(&is_up);
+    down.script(move |_, _| status(if script_is_up.load(SeqCst) { 200 } else { 503 }));
+    let config =
+        |rate| format!("{API}\n[Retry]\nSchedule = 2s\n[Destination \"{}\"]\nRate = {rate}", limited.address);
+    rig.configure(&config("1/s"));
+    let (service, mut api) = (rig.start(), Caller::to(rig.port));
+    let pause = format!("/api/v1/paused/{}", rig.receiver.address);
+    api.send(&format!("PUT {pause}"), &Value::Null);
+    for receiver in [&down, &limited, &rig.receiver] {
+        rig.send_many(0..2000, &json!({"url": receiver.url("/")}));
+    }
+    wait_for_held(&rig, 5000);
+
+    is_up.store(true, SeqCst);
+    down.wait_for_each(2000);
+    rig.configure(&config("5000/s"));
+    service.signal(Signal::HUP);
+    limited.wait_for_each(2000);
+    assert_eq!(rig.receiver.count(), 0);
+    api.send(&format!("DELETE {pause}"), &Value::Null);
+    rig.receiver.wait_for_each(2000);
+    service.stop();
+    assert_eq!([limited.count(), rig.receiver.count()], [2000; 2]);
+}
+
+fn held_jobs_come_back_after_a_crash(rig: Rig) {
+    rig.configure(&format!("{API}\n[Destination \"*\"]\nRate = 1/m"));
+    let killed = rig.start();
+    rig.send_many(0..3000, &rig.job("/"));
+    wait_for_held(&rig, 2990);
+    drop(killed);
+    rig.configure(API);
+    let _service = rig.start();
+    rig.receiver.wait_for_each(3000);
+}
+
+fn retry_sends_what_waits_after_a_failure_and_nothing_else(rig: Rig) {
+    rig.configure(&format!("{API}\n{SLOW_RETRIES}\n[Destination \"*\"]\nBreakAfter = 0"));
+    let other = Receiver::start();
+    other.script(|_, before| status(if before.is_empty() { 500 } else { 200 }));
+    rig.receiver.script(|seen, before| match before.len() {
+        _ if seen.header("webhook-id") == Some("never") => status(500),
+        ..600 => status(500),
+        600..602 => status(429).with("retry-after", 1800),
+        _ => status(200),
+    });
+    let _service = rig.start();
+    rig.send("other", &json!({"url": other.url("/")}));
+    rig.send("never", &rig.job("/never"));
+    let due = unix_millis() + 15_000;
+    rig.send("timed", &json!({"url": rig.receiver.url("/timed"), "deliver_at": due}));
+    rig.send_many(0..599, &rig.job("/"));
+    rig.receiver.wait_for(600);
+    rig.send("throttled", &rig.job("/slow"));
+    wait_for_held(&rig, 603);
+    rig.receiver.script(|seen, _| status(if seen.header("webhook-id") == Some("never") { 500 } else { 200 }));
+
+    assert_eq!(rig.ok(&format!("retry {} --config conf", rig.receiver.address)), "Retried 601 jobs.\n");
+    rig.wait_for_log("Http request success", 600);
+    assert!(rig.receiver.job("timed").at >= due);
+    assert_eq!((rig.receiver.count(), other.count()), (1203, 1));
+
+    let mut api = Caller::to(rig.port);
+    let answer = api.send(&format!("POST /api/v1/destinations/{}/retry", other.address), &Value::Null);
+    assert_eq!((answer.status, &answer.json()["retried"]), (200, &json!(1)));
+    other.wait_for(2);
+    assert_eq!(api.send("POST /api/v1/destinations/a%20b/retry", &Value::Null).status, 400);
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_retry_that_is_killed_loses_nothing() {
+    let rig = Rig::new(&format!("{API}\n{SLOW_RETRIES}\n[Destination \"*\"]\nBreakAfter = 0"));
+    rig.receiver.script(|_, _| status(500));
+    let service = rig.start();
+    rig.send_many(0..6000, &rig.job("/"));
+    rig.receiver.wait_for_each(6000);
+    wait_for_held(&rig, 6000);
+    service.stop();
+    let failed = rig.receiver.count();
+    rig.receiver.script(|_, _| status(200));
+    let killed = Process::spawn(rig.command().args(["retry", "127.0.0.1", "conf"]));
+    until("the first page", || rig.client.count(&rig.name) > Some(0));
+    drop(killed);
+    let _service = rig.start();
+    until("every job", || {
+        // More than once, since the broker may not yet have taken back the page that was being moved.
+        rig.ok("retry 127.0.0.1 conf");
+        let again = rig.receiver.seen().split_off(failed);
+        again.iter().map(|seen| seen.header("webhook-id")).collect::<std::collections::HashSet<_>>().len()
+            == 6000
+    });
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_backlog_comes_back_on_two_copies_past_the_held_jobs_of_other_hosts() {
+    let rig = Rig::new("PrefetchCount = 200\n[Retry]\nSchedule = 2s");
+    let is_up = Arc::new(AtomicBool::new(false));
+    let script_is_up = Arc::clone(&is_up);
+    rig.receiver.script(move |seen, _| {
+        let id: usize = seen.header("webhook-id").unwrap().parse().unwrap();
+        status(if script_is_up.load(SeqCst) && id < 2000 { 200 } else { 503 })
+    });
+    let _first = rig.start();
+    let _second = Process::spawn(rig.command().arg("conf").env("HAREPOST_LOG_LOGFILE", "log2"));
+    until("the second copy", || rig.read("log2").contains(READY));
+    // So many hosts that they are in every hold queue, as good as surely.
+    let dead_port = crate::support::free_port();
+    for host in 2..40 {
+        rig.send_many(10_000..10_150, &json!({"url": format!("http://127.0.0.{host}:{dead_port}/")}));
+    }
+    rig.send_many(0..2000, &rig.job("/"));
+    until("jobs to be held", || {
+        (0..8).filter_map(|n| rig.count(&format!("_wait_held_{n}"))).sum::<u32>() > 5000
+    });
+    is_up.store(true, SeqCst);
+    until("every job", || {
+        ["log", "log2"].map(|file| rig.read(file).matches("request success").count()).iter().sum::<usize>()
+            >= 2000
+    });
+    assert_eq!(distinct(&rig.receiver), 2000);
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_held_job_expires_at_its_deadline() {
+    let rig = Rig::new(&format!("PrefetchCount = 8\n{API}\n[Destination \"*\"]\nConcurrency = 2"));
+    let _service = rig.start();
+    Caller::to(rig.port).send("PUT /api/v1/paused/127.0.0.1", &Value::Null);
+    rig.send_many(0..50, &json!({"url": rig.receiver.url("/"), "expiration": unix_millis() + 3000}));
+    assert!(rig.dead(50).iter().all(|letter| letter["reason"] == "expired"));
+}
