@@ -3,12 +3,12 @@
 use std::time::{Duration, Instant};
 
 use crate::Options;
-use crate::support::faults::{Fault, Layout, Length, Run};
+use crate::support::faults::{Fault, Layout, Length, Order, Run};
 
 fn conclude(run: Run) {
     let report = run.finish();
     println!("{report}");
-    assert!(report.lost.is_empty());
+    assert!(report.lost.is_empty() && report.out_of_order.is_empty());
 }
 
 /// Every fault on every layout, again and again until the time is up.
@@ -16,10 +16,14 @@ pub fn run(options: &Options) {
     let is_wanted =
         |layout: &Layout| options.only.is_empty() || options.only.contains(&format!("{layout:?}"));
     for layout in [Layout::Embedded, Layout::OneNode, Layout::Cluster].into_iter().filter(is_wanted) {
+        let order = if options.ordered { Order::Kept } else { Order::Unused };
+        let mut faults = Fault::all_for(layout);
+        // A delivery limit makes dead letters of the jobs that wait behind a stuck key.
+        faults.retain(|&fault| !(options.ordered && fault == Fault::DeliveryLimit));
         println!("faults: {layout:?}, seed {}", options.seed);
-        let (mut run, began) = (Run::start(layout, options.seed, Length::Long, ""), Instant::now());
+        let (mut run, began) = (Run::start(layout, options.seed, Length::Long, order, ""), Instant::now());
         loop {
-            run.suffer_each(&Fault::all_for(layout), true);
+            run.suffer_each(&faults, true);
             if began.elapsed().as_secs() >= 60 * options.minutes.unwrap_or(5) {
                 break conclude(run);
             }
@@ -29,7 +33,8 @@ pub fn run(options: &Options) {
 
 /// One process throughout, with a few faults each minute that it lives through.
 pub fn soak(options: &Options) {
-    let (mut run, began) = (Run::start(Layout::OneNode, options.seed, Length::Long, ""), Instant::now());
+    let (mut run, began) =
+        (Run::start(Layout::OneNode, options.seed, Length::Long, Order::Unused, ""), Instant::now());
     let faults = [&Fault::OF_RECEIVERS[..], &[Fault::Reload, Fault::Cut]].concat();
     for (minute, faults) in (1..=options.minutes.unwrap_or(20)).zip(faults.chunks(3).cycle()) {
         run.suffer_each(faults, false);

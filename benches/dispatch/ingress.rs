@@ -1,13 +1,15 @@
 //! Each way in from end to end, beside a publisher and a consumer that do nothing else.
 
-use std::io::{Read, Write};
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use futures_util::StreamExt;
 use serde_json::json;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::meter::{Counter, Sample, compare, job, peak_mib};
 use crate::support::broker::Broker;
-use crate::support::http::{self, Caller};
+use crate::support::http::Caller;
 use crate::support::mosquitto::{MQTT_CONNECT, Mosquitto};
 use crate::support::process::Process;
 use crate::support::receiver::Scheme;
@@ -70,7 +72,7 @@ fn measure(rig: &Rig, way: Way, count: usize) -> Sample {
         Way::MqttSubscriber => {
             source(&format!("mqtt\nUrl = mqtt://127.0.0.1:{port}\nTopic = hooks/#\nVersion = 5"))
         }
-        Way::Amqp10Link => source(&format!("amqp10\nUrl = {url}\nAddress = /amq/queue/{{name}}_in")),
+        Way::Amqp10Link => source(&format!("amqp10\nUrl = {url}\nAddress = /queues/{{name}}_in")),
         Way::Amqp091Source => source("amqp091\nQueue = {name}_in"),
     };
     rig.configure(&format!("Type = classic\n{config}"));
@@ -102,17 +104,27 @@ fn measure(rig: &Rig, way: Way, count: usize) -> Sample {
     Sample::of(&service, count, counter.wait_for(count)[count - 1] - began)
 }
 
+/// 50,000 connections, or as many as the limit on open files allows.
 pub fn idle() {
-    const CONNECTIONS: usize = 5000;
-    let rig = Rig::embedded(MQTT);
-    let service = rig.start();
-    let device = |_| {
-        let mut stream = http::connect(rig.port);
-        stream.write_all(MQTT_CONNECT).and_then(|()| stream.read_exact(&mut [0; 4])).unwrap();
-        stream
+    let files = rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX);
+    let count = (files - 1000).min(50_000) as usize;
+    let rig = Rig::embedded(&format!("{MQTT}\nMaxConnections = 50000"));
+    let (service, server) = (rig.start(), SocketAddr::from(([127, 0, 0, 1], rig.port)));
+    let at_start = peak_mib(&service);
+    let device = async |number: usize| {
+        // One address has too few ports.
+        let socket = tokio::net::TcpSocket::new_v4().unwrap();
+        socket.bind(([127, 0, 0, 1 + (number % 8) as u8], 0).into()).unwrap();
+        let mut stream = socket.connect(server).await.unwrap();
+        stream.write_all(MQTT_CONNECT).await.and(stream.read_u32().await).unwrap();
+        stream.into_std().unwrap()
     };
-    let _devices: Vec<_> = (0..CONNECTIONS).map(device).collect();
-    println!("idle: {CONNECTIONS} MQTT connections: peak {:.1} MiB", peak_mib(&service));
+    let _devices: Vec<_> = load::run(futures_util::stream::iter(0..count).then(device).collect());
+    let peak = peak_mib(&service);
+    println!(
+        "idle: {count} MQTT connections: peak {peak:.1} MiB, or {:.2} KiB more for each",
+        (peak - at_start) * 1024.0 / count as f64
+    );
 }
 
 /// The embedded store with a million jobs waiting, beside an empty one.

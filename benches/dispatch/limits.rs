@@ -7,6 +7,7 @@ use futures_util::StreamExt;
 use serde_json::json;
 
 use crate::meter::{Counter, Sample, compare, job, jobs, quantile};
+use crate::speed::{self, DEFAULT};
 use crate::support::broker::Broker;
 use crate::support::client::{self, persistent};
 use crate::support::receiver::{Receiver, Scheme};
@@ -68,6 +69,15 @@ async fn arrivals(rig: &Rig, count: usize) -> Vec<Instant> {
     arrivals.collect().await
 }
 
+fn filled(broker: &Broker, config: &str, messages: impl Iterator<Item = Message>) -> Rig {
+    let rig = Rig::on(broker, config);
+    rig.create_queues();
+    rig.client.publish(&rig.name, messages);
+    // Lets the broker finish writing.
+    sleep(Duration::from_secs(1));
+    rig
+}
+
 /// Drains the messages, of which `count` are for `counter`.
 fn drain(
     broker: &Broker,
@@ -76,11 +86,7 @@ fn drain(
     counter: &Counter,
     count: usize,
 ) -> Sample {
-    let rig = Rig::on(broker, config);
-    rig.create_queues();
-    rig.client.publish(&rig.name, messages);
-    // Lets the broker finish writing.
-    sleep(Duration::from_secs(1));
+    let rig = filled(broker, config, messages);
     let service = rig.start();
     let times = counter.wait_for(count);
     let sample = Sample::of(&service, count, times[count - 1] - times[0]);
@@ -103,21 +109,31 @@ pub fn hanging(broker: &Broker, options: &Options) {
 }
 
 pub fn scale(broker: &Broker, options: &Options) {
-    let rows = [
-        ("as in speed", (1, 256, 1)),
-        ("10 times the backlog", (10, 256, 1)),
-        ("2.5 KiB bodies", (1, 2560, 1)),
-        ("25 KiB bodies", (1, 25_600, 1)),
-        ("10 destinations", (1, 256, 10)),
-        ("100 destinations", (1, 256, 100)),
-        ("1,000 destinations", (1, 256, 1000)),
-    ];
-    compare("scale", options, options.jobs / 2, &rows, |(times, size, hosts), count| {
-        let (counter, count) = (Counter::on_ports(hosts), count * times);
-        let envelope =
-            |url| (json!({"url": url, "body": "x".repeat(size)}).to_string().into_bytes(), persistent(&[]));
-        let messages: Vec<_> = counter.urls.iter().map(envelope).collect();
-        drain(broker, "Type = classic", messages.into_iter().cycle().take(count), &counter, count)
+    for (title, scheme) in [("scale, HTTPS", Scheme::Https), ("scale, HTTP", Scheme::Http)] {
+        let rows = [("1 host", 1), ("10 hosts", 10), ("100 hosts", 100), ("1,000 hosts", 1000)];
+        compare(title, options, options.jobs, &rows, |hosts, count| {
+            let counter = Counter::on_ports(hosts, scheme);
+            let messages: Vec<_> = counter.urls.iter().map(|url| job(url)).collect();
+            drain(broker, DEFAULT, messages.into_iter().cycle().take(count), &counter, count)
+        });
+    }
+}
+
+/// Each job has an id, since one without is hashed whole for its name in the log.
+pub fn bodies(broker: &Broker, options: &Options) {
+    const SIZE: usize = 25 * 1024;
+    let rows = [("ceiling", false), ("HTTPS", true)];
+    compare("25 KiB bodies", options, options.jobs / 4, &rows, |is_sent, count| {
+        let counter = Counter::start(Scheme::Https);
+        let envelope = |id: usize| json!({"url": counter.url, "message_id": id, "body": "x".repeat(SIZE)});
+        let messages = (0..count).map(|id| (envelope(id).to_string().into_bytes(), persistent(&[])));
+        if is_sent {
+            return drain(broker, DEFAULT, messages, &counter, count);
+        }
+        let rig = filled(broker, DEFAULT, messages);
+        let sample = speed::bare(&rig, count, None);
+        rig.ok("queues delete --force conf");
+        sample
     });
 }
 

@@ -9,6 +9,7 @@ use crate::meter::{patiently, quantile};
 use crate::support::broker::Broker;
 use crate::support::http::Caller;
 use crate::support::rig::Rig;
+use crate::support::unix_millis;
 
 const API: &str = "[Api]\nListen = 127.0.0.1:{port}";
 
@@ -29,8 +30,8 @@ pub fn run(broker: &Broker) {
         ("100,000 dead letters, embedded", Rig::embedded(API)),
         ("100,000 dead letters, quorum queue", Rig::on(broker, API)),
     ] {
-        let (_service, expired) =
-            (rig.start(), json!({"url": rig.receiver.url("/"), "body": "x".repeat(256), "expiration": 1}));
+        let (_service, past) = (rig.start(), unix_millis() - 60_000);
+        let expired = json!({"url": rig.receiver.url("/"), "body": "x".repeat(256), "expiration": past});
         load::run(load::http(rig.port, expired.to_string().as_bytes(), 100_000, 100));
         patiently("all to be dead", || Caller::to(rig.port).metric("dead_letters") == Some(100_000.0));
         let next =
@@ -41,7 +42,8 @@ pub fn run(broker: &Broker) {
     let rig = Rig::embedded(API);
     rig.start().stop();
     let rows = "WITH RECURSIVE n(i) AS (VALUES (1) UNION ALL SELECT i + 1 FROM n WHERE i < 1000000)
-        INSERT INTO harepost_history SELECT format('%07d', i), 'api', 'h' || (i % 100), iif(i % 1001, 'delivered', 'expired'), '',
+        INSERT INTO harepost_history (id, source, host, state, error, updated, attempts)
+        SELECT format('%07d', i), 'api', 'h' || (i % 100), iif(i % 1001, 'delivered', 'expired'), '',
         unixepoch() * 1000 - i * 10, '{\"at\":\"2030-01-01T00:00:00.000Z\",\"status\":200,\"error\":null,\"duration_ms\":1}' FROM n";
     rusqlite::Connection::open(rig.path("data/history.db")).unwrap().execute_batch(rows).unwrap();
     let _service = rig.start();

@@ -39,7 +39,9 @@ pub async fn http(port: u16, envelope: &[u8], count: usize, list: usize) {
     let head =
         format!("POST /api/v1/jobs HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n", body.len());
     let (request, left) = ([head.as_bytes(), &body].concat(), std::cell::Cell::new(count / list));
-    let callers = (0..HTTP_CONNECTIONS.min(WINDOW / list)).map(async |_| {
+    // With more bytes on offer at once, the last caller would wait so long that it is told to come back.
+    let connections = HTTP_CONNECTIONS.min(WINDOW / list).min((128 << 20) / request.len());
+    let callers = (0..connections).map(async |_| {
         let (mut stream, mut answer) = (connect(port).await, Vec::with_capacity(1024));
         while left.replace(left.get().saturating_sub(1)) > 0 {
             stream.write_all(&request).await.unwrap();

@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use http_body_util::BodyExt;
+use hyper::body::Body;
 use lapin::BasicProperties;
 use serde_json::json;
 
@@ -13,6 +14,7 @@ use crate::support::process::Process;
 use crate::support::receiver::{Scheme, serve};
 
 const ANY_PORT: &str = "127.0.0.1:0";
+const BODY_SIZE: usize = 256;
 
 /// A receiver that answers 204 and keeps only the time of each request.
 pub struct Counter {
@@ -25,26 +27,32 @@ pub struct Counter {
 
 impl Counter {
     pub fn start(scheme: Scheme) -> Self {
-        Self::new(&[ANY_PORT], scheme, Duration::ZERO)
+        Self::on_ports(1, scheme)
     }
 
     pub fn on(address: &str) -> Self {
-        Self::new(&[address], Scheme::Http, Duration::ZERO)
+        Self::new(&[address], Scheme::Http, Duration::ZERO, |_| 1)
     }
 
-    pub fn on_ports(count: usize) -> Self {
-        Self::new(&vec![ANY_PORT; count], Scheme::Http, Duration::ZERO)
+    pub fn on_ports(count: usize, scheme: Scheme) -> Self {
+        Self::new(&vec![ANY_PORT; count], scheme, Duration::ZERO, |_| 1)
     }
 
     pub fn answering_after(delay: Duration) -> Self {
-        Self::new(&[ANY_PORT], Scheme::Http, delay)
+        Self::new(&[ANY_PORT], Scheme::Http, delay, |_| 1)
     }
 
-    fn new(addresses: &[&str], scheme: Scheme, delay: Duration) -> Self {
+    /// Counts each body in a JSON array of those of `job`.
+    pub fn of_batches(scheme: Scheme) -> Self {
+        Self::new(&[ANY_PORT], scheme, Duration::ZERO, |bytes| bytes / (BODY_SIZE + 1))
+    }
+
+    fn new(addresses: &[&str], scheme: Scheme, delay: Duration, jobs_in: fn(usize) -> usize) -> Self {
         let times = Arc::new(Mutex::new(Vec::new()));
         let record = Arc::clone(&times);
         let answer = move |request: http::Request<hyper::body::Incoming>| {
-            record.lock().unwrap().push(Instant::now());
+            let jobs = jobs_in(request.body().size_hint().lower() as usize);
+            record.lock().unwrap().extend(std::iter::repeat_n(Instant::now(), jobs));
             async move {
                 let _ = request.into_body().collect().await;
                 if !delay.is_zero() {
@@ -86,6 +94,7 @@ pub fn patiently(what: &str, mut holds: impl FnMut() -> bool) {
 /// A persistent job with a 256-byte body and no id, as a rabbitmq-worker publisher sends it.
 pub fn job(url: &str) -> (Vec<u8>, BasicProperties) {
     let body = format!(r#"{{"event":"order.created","data":"{}"}}"#, "x".repeat(221));
+    assert_eq!(body.len(), BODY_SIZE);
     let envelope = json!({"url": url, "method": "POST", "headers": [{"Content-Type": "application/json"}], "body": body});
     (envelope.to_string().into_bytes(), persistent(&[]))
 }

@@ -1,6 +1,5 @@
 //! The scheduler's figures, with default settings unless a scenario says otherwise.
 
-use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use serde_json::json;
@@ -124,38 +123,5 @@ pub fn memory(broker: &Broker) {
             patiently("every job to be waiting", || rig.count("_wait_1h") >= Some(count as u32));
             println!("memory: {count} jobs waiting: peak {:.1} MiB", peak_mib(&service));
         }
-    });
-}
-
-pub fn churn(broker: &Broker) {
-    const JOBS: usize = 50_000;
-    let publishes = || {
-        let query = "maps:get(messages_received_total, maps:get([{protocol, amqp091}], rabbit_global_counters:overview())).";
-        broker.ctl(&["eval", query]).trim().parse::<usize>().unwrap()
-    };
-    with_rig(broker, "", |rig| {
-        let address = format!("127.0.0.1:{}", free_port());
-        rig.client.publish(&rig.name, jobs(&format!("http://{address}/hook"), JOBS));
-        let (before, _service, began) = (publishes(), rig.start(), Instant::now());
-        let mut probes = 0;
-        while began.elapsed() < Duration::from_secs(300) {
-            sleep(Duration::from_millis(500));
-            rig.send(&unix_millis().to_string(), &rig.job("/"));
-            probes += 1;
-        }
-        let per_job = (publishes() - before - probes) as f64 / JOBS as f64;
-        let (counter, back) = (Counter::on(&address), Instant::now());
-        let delay = |seen: &crate::support::receiver::Seen| {
-            (seen.at - seen.header("webhook-id").unwrap().parse::<i64>().unwrap()) as f64
-        };
-        let delays: Vec<_> = rig.receiver.wait_for(probes).iter().map(delay).collect();
-        let [median, p99] = [0.5, 0.99].map(|share| quantile(delays.iter().copied(), share));
-        println!(
-            "churn: {per_job:.2} extra publishes per job while a host with 50,000 jobs was down for 5 minutes"
-        );
-        println!("churn: meanwhile a healthy host's jobs took {median} ms (median), {p99} ms (p99)");
-        let times = counter.wait_for(JOBS);
-        let [half, all] = [JOBS / 2, JOBS - 1].map(|index| (times[index] - back).as_secs_f64());
-        println!("churn: once it was back, half had arrived after {half:.0} s and all after {all:.0} s");
     });
 }

@@ -1,6 +1,7 @@
 //! Draining a full queue, beside a consumer that only acknowledges.
 
 use std::cell::RefCell;
+use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -15,13 +16,12 @@ use crate::support::receiver::Scheme;
 use crate::support::rig::Rig;
 use crate::{Options, load};
 
+pub const DEFAULT: &str = "[Http]\nCaFile = ca.pem";
 const CLASSIC: &str = "Type = classic\n[Http]\nCaFile = ca.pem";
-const QUORUM: &str = "Type = quorum\n[Http]\nCaFile = ca.pem";
-const SIGNED: &str =
-    "Type = classic\n[Destination \"*\"]\nSigningSecret = whsec_YmVuY2htYXJrLWJlbmNobWFyay1iZW5j";
-const METRICS: &str = "Type = classic\n[Api]\nListen = 127.0.0.1:{port}";
-const HISTORY: &str =
-    "Type = classic\n[History]\nUrl = sqlite://history.db\n[Api]\nListen = 127.0.0.1:{port}";
+const BATCHES: &str = "[Http]\nCaFile = ca.pem\n[Destination \"*\"]\nBatch = 100";
+const SIGNED: &str = "[Destination \"*\"]\nSigningSecret = whsec_YmVuY2htYXJrLWJlbmNobWFyay1iZW5j";
+const METRICS: &str = "[Api]\nListen = 127.0.0.1:{port}";
+const HISTORY: &str = "[History]\nUrl = sqlite://history.db\n[Api]\nListen = 127.0.0.1:{port}";
 /// rabbitmq-worker wants every key, and is at its fastest near this prefetch count.
 const WORKER: &str = "WaitDelay = 30\nPrefetchCount = 100\n[Connection]\nRetryDelay = 30\n\
                       [Message]\nDefaultTTL = 86400\n[Http]\nDefaultMethod = POST\nTimeout = 30";
@@ -31,18 +31,24 @@ enum Consumer<'a> {
     Ceiling,
     Prototype,
     Harepost(Scheme),
+    /// Another build of Harepost.
+    Earlier(&'a Path, Scheme),
     Peer(&'a str, Scheme),
 }
 
 pub fn run(broker: &Broker, options: &Options) {
     let mut columns = vec![
-        ("ceiling", CLASSIC, Consumer::Ceiling),
-        ("bare lapin and hyper", CLASSIC, Consumer::Prototype),
-        ("HTTP", CLASSIC, Consumer::Harepost(Scheme::Http)),
-        ("HTTPS", CLASSIC, Consumer::Harepost(Scheme::Https)),
-        ("HTTPS, h2", CLASSIC, Consumer::Harepost(Scheme::Http2)),
-        ("HTTP, quorum", QUORUM, Consumer::Harepost(Scheme::Http)),
+        ("ceiling", DEFAULT, Consumer::Ceiling),
+        ("HTTPS", DEFAULT, Consumer::Harepost(Scheme::Https)),
+        ("HTTPS, h2", DEFAULT, Consumer::Harepost(Scheme::Http2)),
+        ("HTTPS, batches", BATCHES, Consumer::Harepost(Scheme::Https)),
+        ("HTTP", DEFAULT, Consumer::Harepost(Scheme::Http)),
+        ("HTTPS, classic queue", CLASSIC, Consumer::Harepost(Scheme::Https)),
+        ("bare lapin and hyper", DEFAULT, Consumer::Prototype),
     ];
+    if let Some(earlier) = &options.earlier {
+        columns.insert(2, ("earlier HTTPS", DEFAULT, Consumer::Earlier(earlier, Scheme::Https)));
+    }
     if let Some(peer) = &options.peer {
         columns.push(("peer HTTP", WORKER, Consumer::Peer(peer, Scheme::Http)));
         columns.push(("peer HTTPS", WORKER, Consumer::Peer(peer, Scheme::Https)));
@@ -57,7 +63,7 @@ pub fn run(broker: &Broker, options: &Options) {
 /// What each feature costs. Every job has an id of its own here, as history needs.
 pub fn features(broker: &Broker, options: &Options) {
     let rows =
-        [("plain", CLASSIC), ("signed", SIGNED), ("metrics", METRICS), ("metrics, SQLite history", HISTORY)];
+        [("plain", ""), ("signed", SIGNED), ("metrics", METRICS), ("metrics, SQLite history", HISTORY)];
     compare("features", options, options.jobs, &rows, |config, count| {
         let (rig, counter) = (Rig::on(broker, config), Counter::start(Scheme::Http));
         rig.create_queues();
@@ -91,6 +97,11 @@ fn measure(broker: &Broker, config: &str, consumer: Consumer, count: usize) -> S
     let (scheme, command) = match consumer {
         Consumer::Ceiling | Consumer::Prototype => (Scheme::Http, None),
         Consumer::Harepost(scheme) => (scheme, Some(rig.command())),
+        Consumer::Earlier(program, scheme) => {
+            let mut command = Command::new(program);
+            command.env_clear().current_dir(rig.path(""));
+            (scheme, Some(command))
+        }
         Consumer::Peer(peer, scheme) => {
             // rabbitmq-worker refuses a section that it does not know.
             std::fs::write(rig.path("conf"), rig.read("conf").replace("[Store]\nPath = data\n", "")).unwrap();
@@ -102,7 +113,7 @@ fn measure(broker: &Broker, config: &str, consumer: Consumer, count: usize) -> S
             (scheme, Some(shell))
         }
     };
-    let counter = Counter::start(scheme);
+    let counter = if config == BATCHES { Counter::of_batches(scheme) } else { Counter::start(scheme) };
     rig.create_queues();
     rig.client.publish(&rig.name, jobs(&counter.url, count));
     // Lets the broker finish writing.
