@@ -63,11 +63,14 @@ fn a_url_in_trouble_stalls_no_neighbour_and_shows_in_the_status(rig: Rig) {
     let is_named = |url: &Value| url["url"].as_str().unwrap().contains(url["state"].as_str().unwrap());
     assert!(urls.len() == 3 && urls.iter().all(is_named) && !host.to_string().contains("a1B2"), "{host}");
     let series = |name| format!("destination_{name}{{destination=\"{}\"}}", rig.receiver.url(""));
-    // A probe may be under way.
-    assert!(api.metric(&series("backlog")) >= Some(4451.0) && api.metric("urls_troubled") == Some(3.0));
-    assert!(api.metric(&series("next_attempt_seconds")) == Some(0.0));
-    let shown = rig.ok("status conf");
-    assert!(shown.contains(" 445") && shown.contains("throttled  ") && shown.contains("in 14m"), "{shown}");
+    // The figures are off by a few for a moment whenever jobs are recalled for a probe.
+    until("the backlog in the metrics", || api.metric(&series("backlog")) == Some(4452.0));
+    until("the troubled URLs in the metrics", || api.metric("urls_troubled") == Some(3.0));
+    assert_eq!(api.metric(&series("next_attempt_seconds")), Some(0.0));
+    until("the same from the command", || {
+        let shown = rig.ok("status conf");
+        shown.contains(" 4452 ") && shown.contains("throttled  ") && shown.contains("in 14m")
+    });
 }
 
 fn a_backlog_comes_back_when_its_receiver_or_its_limit_does(rig: Rig) {
