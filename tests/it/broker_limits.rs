@@ -1,6 +1,7 @@
 //! A broker with low limits, and one that refuses writes.
 
 use std::collections::HashSet;
+use std::time::Duration;
 
 use serde_json::json;
 
@@ -14,7 +15,7 @@ use crate::support::http::Caller;
 use crate::support::peers::Peer;
 use crate::support::receiver::{Receiver, status};
 use crate::support::rig::Rig;
-use crate::support::until;
+use crate::support::{until, within};
 
 const MAX_SIZE: usize = 100_000;
 
@@ -174,10 +175,12 @@ fn writes_that_waited_out_an_outage_are_stored_together() {
     rig.configure(&format!("{}\n[Connection]\nRetryDelay = 1", crate::mqtt_listener::LISTENER));
     let _service = crate::support::process::Process::spawn(rig.command().arg("conf"));
     crate::support::http::connect(rig.port);
-    // One at a time, these would be 900 round trips of 100 ms, for which no test waits.
+    // One at a time, these would be 900 round trips of 100 ms.
     let device = publisher(rig.port, "-q 1 -M 1000 -V 5 -t hooks -l", &rig.job_lines(0..900));
     until("all to be sent", || device.output().matches("sending PUBLISH").count() == 900);
-    let _relay = Relay::slow(port, Broker::shared().port, std::time::Duration::from_millis(100));
-    assert_eq!(acknowledged(&device.finish()).len(), 900);
+    let _relay = Relay::slow(port, Broker::shared().port, Duration::from_millis(100));
+    within(Duration::from_secs(60), "all to be stored", || {
+        (acknowledged(&device.output()).len() == 900).then_some(())
+    });
     rig.receiver.wait_for_each(900);
 }

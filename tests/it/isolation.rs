@@ -31,9 +31,8 @@ pub fn wait_for_held(rig: &Rig, least: u64) {
     });
 }
 
-fn distinct(receiver: &Receiver) -> usize {
-    let seen = receiver.seen();
-    seen.iter().filter_map(|seen| seen.header("webhook-id")).collect::<std::collections::HashSet<_>>().len()
+fn distinct(ids: &[String]) -> usize {
+    ids.iter().collect::<std::collections::HashSet<_>>().len()
 }
 
 fn a_url_in_trouble_stalls_no_neighbour_and_shows_in_the_status(rig: Rig) {
@@ -163,9 +162,7 @@ fn a_retry_that_is_killed_loses_nothing() {
     until("every job", || {
         // More than once, since the broker may not yet have taken back the page that was being moved.
         rig.ok("retry 127.0.0.1 conf");
-        let again = rig.receiver.seen().split_off(failed);
-        again.iter().map(|seen| seen.header("webhook-id")).collect::<std::collections::HashSet<_>>().len()
-            == 6000
+        distinct(&rig.receiver.ids()[failed..]) == 6000
     });
 }
 
@@ -196,7 +193,7 @@ fn a_backlog_comes_back_on_two_copies_past_the_held_jobs_of_other_hosts() {
         ["log", "log2"].map(|file| rig.read(file).matches("request success").count()).iter().sum::<usize>()
             >= 2000
     });
-    assert_eq!(distinct(&rig.receiver), 2000);
+    assert_eq!(distinct(&rig.receiver.ids()), 2000);
 }
 
 #[test]

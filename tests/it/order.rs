@@ -41,16 +41,12 @@ pub fn id(seen: &Seen) -> &str {
     seen.header("webhook-id").unwrap()
 }
 
-pub fn ids(receiver: &Receiver) -> Vec<String> {
-    receiver.seen().iter().map(|seen| id(seen).to_owned()).collect()
-}
-
 /// Waits for each key's last job, and checks that no job first came before all those ahead of it.
 #[track_caller]
 pub fn assert_in_order(receiver: &Receiver, keys: usize, each: usize) {
     until("the last job of each key", || {
         let mut next = HashMap::<String, usize>::new();
-        for id in ids(receiver) {
+        for id in receiver.ids() {
             let (key, number) = id.split_once('-').unwrap();
             let (number, next) = (number.parse::<usize>().unwrap(), next.entry(key.into()).or_default());
             assert!(number <= *next, "{id} came before {key}-{next}");
@@ -116,7 +112,7 @@ fn keys_keep_their_order_through_retries_and_run_side_by_side(new_rig: fn(&str) 
             .map(|(key, number)| job(&rig, &format!("k{key}"), number)),
     );
     assert_in_order(&rig.receiver, 8, 5);
-    let of_one_key: Vec<_> = ids(&rig.receiver).into_iter().filter(|id| id.starts_with("k3")).collect();
+    let of_one_key: Vec<_> = rig.receiver.ids().into_iter().filter(|id| id.starts_with("k3")).collect();
     assert_eq!(of_one_key, ["k3-0", "k3-1", "k3-2", "k3-2", "k3-3", "k3-4"]);
     assert!((2..=4).contains(&rig.receiver.most_at_once()));
     assert_eq!(Caller::to(rig.port).metric("jobs_accepted_total{source=\"api\"}"), Some(40.0));
@@ -188,7 +184,7 @@ fn latest_ends_the_older_jobs_that_are_not_under_way(new_rig: fn(&str) -> Rig) {
     for key in keys {
         assert_eq!(rig.story(&format!("{key}-3")).len(), 3);
     }
-    let mut sent = ids(&rig.receiver);
+    let mut sent = rig.receiver.ids();
     sent.sort();
     assert_eq!(sent, ["fails-0", "fails-3", "waits-0", "waits-3", "works-0", "works-3"]);
     assert!(rig.receiver.job("works-3").at >= rig.receiver.job("works-0").at + 2000);
@@ -217,7 +213,7 @@ fn a_delayed_or_replayed_job_joins_its_key_at_the_end(new_rig: fn(&str) -> Rig) 
     stuck_key(&rig, 3);
     is_mended.store(true, SeqCst);
     rig.wait_for_log("Http request success", 4);
-    let mut sent = ids(&rig.receiver);
+    let mut sent = rig.receiver.ids();
     sent.dedup();
     assert_eq!(sent, ["a-0", "a-2", "a-3", "a-1", "a-0"]);
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::json;
 
 use crate::http_api::API;
-use crate::order::{assert_in_order, config, fail, id, ids, job, post, stuck_key};
+use crate::order::{assert_in_order, config, fail, id, job, post, stuck_key};
 use crate::support::broker::{self, Broker, PASSWORD};
 use crate::support::client::{persistent, text};
 use crate::support::http::Caller;
@@ -58,7 +58,7 @@ fn another_copy_goes_on_in_order_when_the_active_one_dies_or_stops() {
     second.stop();
     assert_in_order(&rig.receiver, 5, 600);
     assert!(rig.receiver.most_at_once() <= 10);
-    assert_eq!(repeats(&ids(&rig.receiver)[before - 200..]), 0);
+    assert_eq!(repeats(&rig.receiver.ids()[before - 200..]), 0);
 
     let _fourth = start(rig.port);
     publish(&rig, "", (0..10).map(|number| job(&rig, "main", number)));

@@ -145,7 +145,7 @@ load_definitions = {path}/definitions.json
         std::fs::write(self.folder.path().join("daemon.out"), "").unwrap();
         self.daemon = Some(Daemon::start(self.folder.path(), &script, self.cleanup, &self.variables));
         // A node that rejoins a busy cluster on the same cores can take over a minute.
-        within(WAIT_TIMEOUT * 4, "RabbitMQ to start (tests/run installs it)", || {
+        within(WAIT_TIMEOUT * 2, "RabbitMQ to start (tests/run installs it)", || {
             let output = std::fs::read_to_string(self.folder.path().join("daemon.out")).unwrap();
             assert!(!output.contains("BOOT FAILED") && !output.contains("not found"), "{output}");
             let is_open = |port| TcpStream::connect(("127.0.0.1", port)).is_ok();

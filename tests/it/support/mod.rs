@@ -20,7 +20,9 @@ pub mod receiver;
 pub mod relay;
 pub mod rig;
 
-const WAIT_TIMEOUT: Duration = Duration::from_secs(60);
+/// Ends a test that hangs. It is far above what a busy machine needs, and below the minutes after
+/// which RabbitMQ or a hold queue would mend a fault by itself.
+const WAIT_TIMEOUT: Duration = Duration::from_secs(150);
 
 pub static RUNTIME: LazyLock<tokio::runtime::Runtime> = LazyLock::new(|| {
     tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap()
@@ -38,14 +40,18 @@ pub fn eventually<T>(what: &str, look: impl FnMut() -> Option<T>) -> T {
 }
 
 #[track_caller]
-fn within<T>(patience: Duration, what: &str, mut look: impl FnMut() -> Option<T>) -> T {
+pub fn within<T>(patience: Duration, what: &str, mut look: impl FnMut() -> Option<T>) -> T {
     let began = Instant::now();
     loop {
+        let looked = Instant::now();
         if let Some(found) = look() {
             return found;
         }
         assert!(began.elapsed() < patience, "gave up waiting for {what}");
-        std::thread::sleep(Duration::from_millis(15));
+        // A costly look must not take the cores from what it waits for.
+        std::thread::sleep(
+            (looked.elapsed() * 4).clamp(Duration::from_millis(15), Duration::from_millis(250)),
+        );
     }
 }
 

@@ -174,6 +174,12 @@ impl Receiver {
         self.state.seen.lock().unwrap().clone()
     }
 
+    /// Each request's id, in the order in which they came.
+    pub fn ids(&self) -> Vec<String> {
+        let seen = self.state.seen.lock().unwrap();
+        seen.iter().map(|seen| seen.header("webhook-id").unwrap().to_owned()).collect()
+    }
+
     pub fn count(&self) -> usize {
         self.state.seen.lock().unwrap().len()
     }
@@ -206,7 +212,7 @@ impl Receiver {
     #[track_caller]
     pub fn job(&self, id: &str) -> Seen {
         super::eventually(&format!("job {id}"), || {
-            self.seen().into_iter().find(|seen| seen.header("webhook-id") == Some(id))
+            self.state.seen.lock().unwrap().iter().find(|seen| seen.header("webhook-id") == Some(id)).cloned()
         })
     }
 
