@@ -69,7 +69,7 @@ fn every_form_works_through_the_plugin_into_the_main_queue_and_through_a_wait() 
 #[ignore = "needs brokers and clients"]
 fn a_link_takes_every_form_and_keeps_what_is_bad_or_huge() {
     let broker = Broker::shared();
-    let url = format!("{}?sasl=plain&hostname=vhost:/&idle_time_out=2000", broker.url());
+    let url = format!("{}?sasl=plain&hostname=vhost:/&idle_time_out=6000", broker.url());
     let rig = beside(broker, &link(&url, "[Message]\nMaxSize = 100KiB"));
     let (_service, (messages, ids)) = (subscribed(&rig), every_form(&rig));
     rig.client.publish(
@@ -84,7 +84,7 @@ fn a_link_takes_every_form_and_keeps_what_is_bad_or_huge() {
         Peer::Rhea,
         broker.port,
         &rig.queue("_in"),
-        json!([{"value": rig.job_with_id("later"), "properties": {"deliver_after": 3}}]),
+        json!([{"value": rig.job_with_id("later"), "properties": {"deliver_after": 8}}]),
     );
     rig.receiver.job("later");
     assert!(!rig.read("log").contains("Reconnect"));

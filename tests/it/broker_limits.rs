@@ -23,10 +23,7 @@ const MAX_SIZE: usize = 100_000;
 #[test]
 #[ignore = "needs brokers and clients"]
 fn no_limit_of_the_broker_lets_one_job_block_others() {
-    let broker = Broker::configured(&format!(
-        "max_message_size = {MAX_SIZE}\nframe_max = 8192\nconsumer_timeout = 2000"
-    ));
-    broker.ctl(&["eval", "application:set_env(rabbit, channel_tick_interval, 300)."]);
+    let broker = Broker::configured(&format!("max_message_size = {MAX_SIZE}\nframe_max = 8192"));
     a_job_that_is_too_large_fails_alone(&broker);
     a_sender_is_told_of_a_job_that_is_too_large(&broker);
     headers_give_way_to_the_frame_size(&broker);
@@ -86,6 +83,8 @@ fn headers_give_way_to_the_frame_size(broker: &Broker) {
 }
 
 fn an_attempt_that_outlasts_the_consumer_time_out_is_not_repeated_for_ever(broker: &Broker) {
+    let settings = "[{rabbit, [{consumer_timeout, 2000}, {channel_tick_interval, 300}]}]";
+    broker.ctl(&["eval", &format!("application:set_env({settings}).")]);
     let rig = Rig::on(broker, API);
     let service = rig.start();
     rig.send("1", &rig.job("/post/200/3"));

@@ -50,7 +50,7 @@ fn jms_habits_end_only_their_link_and_delays_and_encodings_are_kept() {
         (Some("gzip"), None)
     );
     for id in ["time", "delay", "header"] {
-        assert!(rig.receiver.job(id).at >= (began + 2000).max(at_once.at + 1000), "{id}");
+        assert!(rig.receiver.job(id).at >= (began + 5000).max(at_once.at + 1000), "{id}");
     }
 }
 

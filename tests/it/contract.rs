@@ -160,14 +160,14 @@ fn a_paused_destination_waits_even_across_a_restart(rig: Rig) {
 }
 
 fn dead_letters_go_after_keep_dead(rig: Rig) {
-    rig.configure(&format!("{API}\n[Message]\nKeepDead = 4s"));
+    rig.configure(&format!("{API}\n[Message]\nKeepDead = 8s"));
     let _service = rig.start();
     Caller::to(rig.port).post(&rig.job("/post/404/0"));
     rig.dead(1);
     // A reader holds a broker's messages, which keeps them from expiring.
     until("it to go", || rig.url.is_empty() || rig.count("_dead") == Some(0));
     rig.dead(0);
-    assert!(unix_millis() >= rig.receiver.seen()[0].at + 4000);
+    assert!(unix_millis() >= rig.receiver.seen()[0].at + 8000);
 }
 
 fn a_host_that_hangs_stalls_no_other(rig: Rig) {

@@ -58,7 +58,7 @@ fn each_has_its_own_secrets_and_a_correction_reaches_what_waits_and_what_is_dead
     assert!(refused.status == 400 && refused.body.contains("nobody"), "{refused:?}");
     assert_eq!(rig.run(&["send", "--destination", "nobody", "conf"]).code, Some(1));
     rig.ok("destinations set brief Url=http://127.0.0.1:1/ --config conf");
-    rig.ok("send --destination brief --id 4 --after 1500ms conf");
+    rig.ok("send --destination brief --id 4 --after 6s conf");
     assert_eq!(rig.ok("destinations delete brief conf"), "Deleted brief.\n");
     let letter = &rig.dead(1)[0];
     assert_eq!([&letter["reason"], &letter["destination"]], ["unrouted", "brief"]);
@@ -115,16 +115,18 @@ fn a_job_is_cancelled_wherever_it_waits_and_its_id_is_used_again(rig: Rig) {
     let caller = Receiver::start();
     rig.configure(&format!("{API}\n[History]\nUrl = sqlite://history.db\n[Retry]\nSchedule = 500ms"));
     let (killed, mut api) = (rig.start(), Caller::to(rig.port));
-    rig.send("under-way", &rig.job("/post/500/3"));
+    rig.receiver.hold_answers(true);
+    rig.send("under-way", &rig.job("/post/500/0"));
     rig.receiver.job("under-way");
     let at = |path: &str, due: i64| json!({"url": rig.receiver.url(path), "deliver_at": due, "callback_url": caller.url("/")});
-    let due = unix_millis() + 7000;
+    let due = unix_millis() + 12_000;
     rig.send("by-store", &at("/old", due));
-    rig.ok(&format!("send --url {} --id by-command --after 6s conf", rig.receiver.url("/old")));
+    rig.ok(&format!("send --url {} --id by-command --after 11s conf", rig.receiver.url("/old")));
     let mut by_api = at("/old", due);
     by_api["message_id"] = "by/api".into();
     api.post(&by_api);
     assert_eq!(rig.ok("cancel under-way by-command conf"), "Cancelled under-way.\nCancelled by-command.\n");
+    rig.receiver.hold_answers(false);
     cancel(&mut api, "by-store");
     cancel(&mut api, "by%2Fapi");
     assert_eq!(api.get("/api/v1/jobs/by%2Fapi").json()["state"], "cancelled");
@@ -143,7 +145,7 @@ fn a_job_is_cancelled_wherever_it_waits_and_its_id_is_used_again(rig: Rig) {
     assert_eq!(told.join(""), r#""cancelled""cancelled""delivered""delivered""#);
     rig.wait_for_log("Message ID by-command - Cancelled", 1);
     let paths: Vec<_> = rig.receiver.seen().iter().map(|seen| seen.head.uri.to_string()).collect();
-    assert_eq!(paths, ["/post/500/3", "/new", "/new"]);
+    assert_eq!(paths, ["/post/500/0", "/new", "/new"]);
 
     assert_eq!(api.get("/api/v1/jobs/by%2Fapi").json()["state"], "delivered");
     let records = api.pages("/api/v1/jobs?id=by%2Fapi&limit=1&");
@@ -162,6 +164,7 @@ fn a_job_that_is_cancelled_in_its_lane_does_not_come_back(rig: Rig) {
     let (service, mut api) = (rig.start(), Caller::to(rig.port));
     api.send("PUT /api/v1/paused/127.0.0.1", &Value::Null);
     rig.send_many(0..3, &rig.job("/old"));
+    until("the lane to fill", || api.get("/api/v1/status").json()["queued"] == 3);
     cancel(&mut api, "1");
     rig.send("1", &rig.job("/new"));
     service.stop();

@@ -15,7 +15,7 @@ use crate::support::peers::Peer;
 use crate::support::process::Signal;
 use crate::support::receiver::{Receiver, Reply, Seen, status};
 use crate::support::rig::Rig;
-use crate::support::{eventually, free_port, until};
+use crate::support::{eventually, free_port, unix_millis, until};
 
 pub fn config(order: &str, more: &str) -> String {
     format!(
@@ -168,8 +168,8 @@ fn latest_ends_the_older_jobs_that_are_not_under_way(new_rig: fn(&str) -> Rig) {
     let (rig, callbacks) = (new_rig(&config("latest", "Schedule = 1h")), Receiver::start());
     rig.receiver.script(|seen, _| match id(seen) {
         "waits-0" => status(503),
-        "fails-0" => status(503).after(2),
-        "works-0" => status(200).after(2),
+        "fails-0" => status(503).after(5),
+        "works-0" => status(200).after(5),
         _ => status(200),
     });
     let (_service, keys) = (rig.start(), ["waits", "fails", "works"]);
@@ -187,7 +187,7 @@ fn latest_ends_the_older_jobs_that_are_not_under_way(new_rig: fn(&str) -> Rig) {
     let mut sent = rig.receiver.ids();
     sent.sort();
     assert_eq!(sent, ["fails-0", "fails-3", "waits-0", "waits-3", "works-0", "works-3"]);
-    assert!(rig.receiver.job("works-3").at >= rig.receiver.job("works-0").at + 2000);
+    assert!(rig.receiver.job("works-3").at >= rig.receiver.job("works-0").at + 5000);
     assert_eq!(rig.lines("log", "fails-0").last().unwrap(), "Superseded");
     assert_eq!(callbacks.wait_for(1)[0].json()["outcome"], "superseded");
     assert_eq!(Caller::to(rig.port).metric("jobs_total{source=\"api\",outcome=\"superseded\"}"), Some(6.0));
@@ -225,15 +225,18 @@ fn switching_order_on_and_off_loses_no_job(new_rig: fn(&str) -> Rig) {
     let answer = Caller::to(rig.port).post(&(0..20).map(|number| job(&rig, "a", number)).collect());
     assert!(answer.json()["warnings"][0].as_str().unwrap().contains("has no Order"));
     rig.receiver.wait_for(20);
-    assert!(rig.read("err").contains("The ordering key is ignored"));
+    rig.wait_for_error("The ordering key is ignored");
 
+    // In two steps, since a job that failed just as the config changed would wait its hour outside the key.
+    rig.configure(&config("fifo", ""));
+    service.signal(Signal::HUP);
+    stuck_key(&rig, 19);
     rig.configure(&config("fifo", "Schedule = 1h"));
     service.signal(Signal::HUP);
-    let holder = eventually("the jobs to join their key", || {
-        let first = Caller::to(rig.port).get("/api/v1/keys").json()["items"][0].clone();
-        let is_stuck = !first["next_attempt_at"].is_null();
-        // One that failed just as the config changed waits for an hour outside the key.
-        (is_stuck && first["waiting"].as_u64() > Some(5))
+    let holder = eventually("the first job to wait for an hour", || {
+        let first = stuck_key(&rig, 19);
+        let next: jiff::Timestamp = first["next_attempt_at"].as_str()?.parse().unwrap();
+        (next.as_millisecond() > unix_millis() + 600_000)
             .then(|| first["message_id"].as_str().unwrap().to_owned())
     });
     service.stop();
@@ -241,7 +244,7 @@ fn switching_order_on_and_off_loses_no_job(new_rig: fn(&str) -> Rig) {
     is_mended.store(true, SeqCst);
     rig.configure(API);
     let _service = rig.start();
-    rig.wait_for_log("Http request success", 6);
+    rig.wait_for_log("Http request success", 19);
     rig.ok("retry 127.0.0.1 --config conf");
     rig.wait_for_log("Http request success", 20);
     assert_eq!(rig.story(&holder).last().unwrap(), "Dropping");

@@ -46,9 +46,11 @@ fn another_copy_goes_on_in_order_when_the_active_one_dies_or_stops() {
     rig.receiver.script(|_, _| Reply { delay: Duration::from_millis(10), ..status(200) });
     let start = |port: u16| rig.start_with(rig.command().env("HAREPOST_API_LISTEN", port.to_string()));
     let first = start(rig.port);
+    rig.receiver.hold_answers(true);
     post(&rig, (0..3000).map(|number| job(&rig, &format!("k{}", number % 5), number / 5)));
     rig.receiver.wait_for(1);
     let second = start(free_port());
+    rig.receiver.hold_answers(false);
     rig.receiver.wait_for(500);
     drop(first);
     let _third = start(free_port());

@@ -110,8 +110,12 @@ fn an_mqtt_5_subscription_replies_to_the_response_topic() {
 
 fn callbacks_are_durable_and_cause_no_more(rig: Rig) {
     let (publisher, operator) = (Receiver::start(), Receiver::start());
-    rig.configure(&format!("{API}\n[Retry]\nSchedule = 1s\n[Notify]\nUrl = {}", operator.url("/post/404/0")));
-    publisher.script(|_, _| status(503));
+    rig.configure(&format!(
+        "{API}\n[Http]\nTimeout = 600\n[Retry]\nSchedule = 1s\n[Notify]\nUrl = {}",
+        operator.url("/post/404/0")
+    ));
+    // The second attempts hang, so that the kill finds neither on its way to or from a wait.
+    publisher.script(|_, before| status(503).after(if before.len() < 2 { 0 } else { 600 }));
     let killed = rig.start();
     let job = |id, path| json!({"url": rig.receiver.url(path), "message_id": id, "callback_url": publisher.url("/")});
     Caller::to(rig.port).post(&json!([job("good", "/"), job("bad", "/post/410/0")]));

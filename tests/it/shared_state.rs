@@ -55,11 +55,11 @@ impl OtherCopy {
 fn a_change_holds_on_every_copy_when_it_is_answered_and_a_new_copy_learns_it() {
     let rig = Rig::new(API);
     let [a, b] = [(); 2].map(|()| OtherCopy::start(&rig, SECRET));
-    until("each to know the other", || a.api().metric("copies") == Some(2.0));
+    until("each to know the other", || [&a, &b].iter().all(|copy| copy.api().metric("copies") == Some(2.0)));
     let (mut at_a, mut at_b, due) = (a.api(), b.api(), unix_millis() + 6000);
     put(&mut at_a, "acme", json!({"Url": rig.receiver.url("/"), "Header": "X-Key: hunter2"}));
     for id in 0..100 {
-        let job = |body| json!({"destination": "acme", "message_id": id, "body": body, "deliver_at": due.max(unix_millis() + 2000)});
+        let job = |body| json!({"destination": "acme", "message_id": id, "body": body, "deliver_at": due.max(unix_millis() + 5000)});
         assert_eq!(at_b.post(&job("old")).status, 202);
         cancel(&mut at_a, &id.to_string());
         assert_eq!(at_b.post(&job("new")).status, 202);

@@ -35,11 +35,11 @@ for open_link in (
         print(detached)
 
 sender = connection.create_sender("jobs")
-due = int(time.time() * 1000) + 2000
+due = int(time.time() * 1000) + 5000
 for name, more in {
     "time": {"annotations": {symbol("x-opt-delivery-time"): due}},
-    "delay": {"annotations": {symbol("x-opt-delivery-delay"): 2000}},
-    "header": {"properties": {"x-delay": 2000}},
+    "delay": {"annotations": {symbol("x-opt-delivery-delay"): 5000}},
+    "header": {"properties": {"x-delay": 5000}},
     "gzip": {"content_encoding": "gzip"},
     "charset": {"content_encoding": "UTF-8"},
 }.items():

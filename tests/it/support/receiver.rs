@@ -13,6 +13,7 @@ use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
 use tokio::net::TcpSocket;
+use tokio::sync::watch;
 use tokio::task::{JoinHandle, JoinSet};
 
 use super::{RUNTIME, pki, unix_millis, until};
@@ -53,6 +54,7 @@ pub struct Receiver {
 struct State {
     script: Mutex<Box<Script>>,
     seen: Mutex<Vec<Seen>>,
+    is_holding: watch::Sender<bool>,
     connections: AtomicUsize,
     busy: AtomicUsize,
     most_busy: AtomicUsize,
@@ -151,9 +153,9 @@ impl Receiver {
     }
 
     pub fn on(address: &str, scheme: Scheme) -> Self {
-        let (seen, connections, busy, most_busy) = Default::default();
-        let state =
-            Arc::new(State { script: Mutex::new(Box::new(by_path)), seen, connections, busy, most_busy });
+        let (seen, is_holding, connections, busy, most_busy) = Default::default();
+        let script = Mutex::<Box<Script>>::new(Box::new(by_path));
+        let state = Arc::new(State { script, seen, is_holding, connections, busy, most_busy });
         let (counter, answerer) = (Arc::clone(&state), Arc::clone(&state));
         let count = move || _ = counter.connections.fetch_add(1, SeqCst);
         let (address, server) =
@@ -164,6 +166,11 @@ impl Receiver {
     /// The script is given the request and those before it.
     pub fn script(&self, script: impl Fn(&Seen, &[Seen]) -> Reply + Send + Sync + 'static) {
         *self.state.script.lock().unwrap() = Box::new(script);
+    }
+
+    /// While it holds its answers, requests stay under way.
+    pub fn hold_answers(&self, is_holding: bool) {
+        self.state.is_holding.send_replace(is_holding);
     }
 
     pub fn url(&self, path: &str) -> String {
@@ -237,6 +244,7 @@ impl State {
             reply
         };
         self.most_busy.fetch_max(self.busy.fetch_add(1, SeqCst) + 1, SeqCst);
+        drop(self.is_holding.subscribe().wait_for(|is_holding| !is_holding).await);
         if !reply.delay.is_zero() {
             tokio::time::sleep(reply.delay).await;
         }

@@ -240,6 +240,12 @@ impl Rig {
         until(&format!("{times} of {text:?} in the log"), || self.read("log").matches(text).count() >= times);
     }
 
+    /// Each file is written by a thread of its own, a moment after the fact.
+    #[track_caller]
+    pub fn wait_for_error(&self, text: &str) {
+        until(&format!("{text:?} among the errors"), || self.read("err").contains(text));
+    }
+
     /// Waits for a warning of this kind in the status, the metrics and the log, and gives its text.
     #[track_caller]
     pub fn warning(&self, kind: &str) -> String {
