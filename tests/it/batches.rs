@@ -61,7 +61,7 @@ fn each_job_keeps_its_own_outcome(rig: Rig) {
     dead.sort();
     assert_eq!(dead, [r#"["3","exhausted",1]"#, r#"["7","rejected",2]"#, r#"["text","invalid",0]"#]);
     let mut api = Caller::to(rig.port);
-    until("the others", || api.metric("jobs_total{source=\"api\",outcome=\"delivered\"}") == Some(38.0));
+    api.wait_for_metric("jobs_total{source=\"api\",outcome=\"delivered\"}", 38.0);
     let seen = rig.receiver.seen();
     let taken = seen.iter().enumerate().filter(|&(index, seen)| code(seen, index) == 200);
     let mut taken: Vec<_> = taken.flat_map(|(_, seen)| numbers(seen)).collect();

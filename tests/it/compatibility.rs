@@ -183,7 +183,9 @@ fn the_destinations_cancellations_held_jobs_and_keys_of_format_2_open_whole() {
         assert_eq!(api.send("DELETE /api/v1/paused/paused", &Value::Null).status, 200);
         assert!(receiver.wait_for(before + 12)[before + 4..].iter().all(|seen| seen.head.uri == "/paused"));
         if is_embedded {
-            assert_eq!(api.get("/api/v1/jobs/door-0").json()["attempts"].as_array().map(Vec::len), Some(2));
+            until("the old attempt and the new", || {
+                api.get("/api/v1/jobs/door-0").json()["attempts"].as_array().map(Vec::len) == Some(2)
+            });
             let repeat = api.call(
                 "POST /api/v1/jobs",
                 "Host: localhost\r\nIdempotency-Key: once",

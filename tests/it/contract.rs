@@ -206,5 +206,5 @@ fn a_reload_that_moves_the_store_says_what_it_leaves_and_keeps_the_pauses(rig: R
     until("the pauses to move", || rig.read(&format!("moved/state-{}_new.json", rig.name)).contains("other"));
     rig.configure(API);
     service.signal(Signal::HUP);
-    until("the warning to end", || api.metric("warnings{kind=\"jobs_left_behind\"}") == Some(0.0));
+    api.wait_for_metric("warnings{kind=\"jobs_left_behind\"}", 0.0);
 }

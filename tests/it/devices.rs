@@ -82,7 +82,7 @@ fn a_password_file_is_read_again_on_hup_and_only_a_changed_user_is_disconnected(
 
     std::fs::write(rig.path("passwd"), "stays:hunter2").unwrap();
     service.signal(Signal::HUP);
-    until("the refusal", || rig.read("err").contains("Keeping the previous configuration"));
+    rig.wait_for_error("Keeping the previous configuration");
     assert!(is_open(&mut devices[0].0) && !rig.read("err").contains("hunter2"));
 }
 
@@ -102,7 +102,7 @@ fn an_mqtt_device_cannot_publish_as_another() {
         ["devices/a/temp", "a", "c7"]
     );
     assert_eq!((skipped(&rig, "not_allowed"), rig.dead(0).len()), (3.0, 0));
-    assert!(rig.read("err").contains("User \"a\" may not publish to \"devices/b/temp\""));
+    rig.wait_for_error("User \"a\" may not publish to \"devices/b/temp\"");
 }
 
 #[test]

@@ -37,6 +37,7 @@ fn keeps_states_and_attempts(writer: &Rig, reader: &Rig) {
     {
         until(state, || api.get(&format!("/api/v1/jobs/{id}")).json()["state"] == state);
     }
+    until("the rest", || api.pages("/api/v1/jobs?outcome=delivered&").len() == 121);
     let flaky = api.get("/api/v1/jobs/a%2Fb%20c%00").json();
     let attempts: Vec<_> = flaky["attempts"]
         .as_array()

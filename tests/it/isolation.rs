@@ -63,9 +63,9 @@ fn a_url_in_trouble_stalls_no_neighbour_and_shows_in_the_status(rig: Rig) {
     assert!(urls.len() == 3 && urls.iter().all(is_named) && !host.to_string().contains("a1B2"), "{host}");
     let series = |name| format!("destination_{name}{{destination=\"{}\"}}", rig.receiver.url(""));
     // The figures are off by a few for a moment whenever jobs are recalled for a probe.
-    until("the backlog in the metrics", || api.metric(&series("backlog")) == Some(4452.0));
-    until("the troubled URLs in the metrics", || api.metric("urls_troubled") == Some(3.0));
-    assert_eq!(api.metric(&series("next_attempt_seconds")), Some(0.0));
+    api.wait_for_metric(&series("backlog"), 4452.0);
+    api.wait_for_metric("urls_troubled", 3.0);
+    api.wait_for_metric(&series("next_attempt_seconds"), 0.0);
     until("the same from the command", || {
         let shown = rig.ok("status conf");
         shown.contains(" 4452 ") && shown.contains("throttled  ") && shown.contains("in 14m")
@@ -123,7 +123,7 @@ fn retry_sends_what_waits_after_a_failure_and_nothing_else(rig: Rig) {
     let _service = rig.start();
     rig.send("other", &json!({"url": other.url("/")}));
     rig.send("never", &rig.job("/never"));
-    let due = unix_millis() + 15_000;
+    let due = unix_millis() + 25_000;
     rig.send("timed", &json!({"url": rig.receiver.url("/timed"), "deliver_at": due}));
     rig.send_many(0..599, &rig.job("/"));
     rig.receiver.wait_for(600);
@@ -132,9 +132,9 @@ fn retry_sends_what_waits_after_a_failure_and_nothing_else(rig: Rig) {
     rig.receiver.script(|seen, _| status(if seen.header("webhook-id") == Some("never") { 500 } else { 200 }));
 
     assert_eq!(rig.ok(&format!("retry {} --config conf", rig.receiver.address)), "Retried 601 jobs.\n");
-    rig.wait_for_log("Http request success", 600);
+    rig.wait_for_log("Http request success", 601);
     assert!(rig.receiver.job("timed").at >= due);
-    assert_eq!((rig.receiver.count(), other.count()), (1203, 1));
+    assert_eq!((rig.receiver.wait_for(1203).len(), other.count()), (1203, 1));
 
     let mut api = Caller::to(rig.port);
     let answer = api.send(&format!("POST /api/v1/destinations/{}/retry", other.address), &Value::Null);

@@ -22,10 +22,9 @@ fn metrics_count_what_happened_and_pass_promtool() {
     ));
     let (_service, mut api) = (rig.start(), Caller::to(rig.port));
     api.post(&json!([rig.job("/"), rig.job("/post/200/0.3"), rig.job("/post/404/0"), rig.job("/post/200/600"), {"url": down}, {"url": down}]));
-    until("the counts", || {
-        api.metric("attempt_duration_seconds_count") == Some(5.0) && api.metric("jobs_waiting") == Some(2.0)
-    });
     for (series, value) in [
+        ("attempt_duration_seconds_count", 5.0),
+        ("jobs_waiting", 2.0),
         ("jobs_accepted_total{source=\"api\"}", 6.0),
         ("jobs_total{source=\"api\",outcome=\"delivered\"}", 2.0),
         ("jobs_total{source=\"api\",outcome=\"rejected\"}", 1.0),
@@ -36,7 +35,7 @@ fn metrics_count_what_happened_and_pass_promtool() {
         ("source_up{source=\"s\"}", 0.0),
         (&format!("breaker_open{{destination=\"{down}\"}}"), 1.0),
     ] {
-        assert_eq!(api.metric(series), Some(value), "{series}");
+        api.wait_for_metric(series, value);
     }
     let (metrics, rules) =
         (api.get("/metrics").body, std::fs::read_to_string(format!("{ROOT}/conf/alerts.yaml")).unwrap());

@@ -129,7 +129,7 @@ fn a_stuck_key_is_shown_holds_up_no_other_and_is_freed_by_a_cancel_or_retry(new_
     let shown = ["destination", "key", "message_id", "attempts"].map(|name| first[name].clone());
     assert_eq!(json!(shown), json!([rig.receiver.address.to_string(), "a", "a-0", 1]));
     assert_eq!(api.get("/api/v1/status").json()["ordering"]["items"][0]["message_id"], "a-0");
-    assert_eq!(api.metric("jobs_behind_keys"), Some(2999.0));
+    api.wait_for_metric("jobs_behind_keys", 2999.0);
     assert_eq!(api.get("/api/v1/keys?key=c").json(), json!({"keys": 0, "waiting": 0, "items": []}));
     assert!(rig.ok("status --config conf").contains("a-0"));
 
@@ -190,7 +190,7 @@ fn latest_ends_the_older_jobs_that_are_not_under_way(new_rig: fn(&str) -> Rig) {
     assert!(rig.receiver.job("works-3").at >= rig.receiver.job("works-0").at + 5000);
     assert_eq!(rig.lines("log", "fails-0").last().unwrap(), "Superseded");
     assert_eq!(callbacks.wait_for(1)[0].json()["outcome"], "superseded");
-    assert_eq!(Caller::to(rig.port).metric("jobs_total{source=\"api\",outcome=\"superseded\"}"), Some(6.0));
+    Caller::to(rig.port).wait_for_metric("jobs_total{source=\"api\",outcome=\"superseded\"}", 6.0);
     rig.dead(0);
 }
 

@@ -197,5 +197,5 @@ fn a_reply_that_finds_no_queue_or_exchange_is_counted_and_drops_no_other() {
         addresses.map(|address| (rig.job("/").to_string().into_bytes(), asking(address, "c"))),
     );
     assert_eq!(reply(&rig).0, "c");
-    until("the count", || Caller::to(rig.port).metric("skipped_total{kind=\"reply\"}") == Some(2.0));
+    Caller::to(rig.port).wait_for_metric("skipped_total{kind=\"reply\"}", 2.0);
 }

@@ -143,9 +143,7 @@ fn a_max_length_drops_no_dead_letter() {
         rig.warning("queue_full");
         Broker::shared().clear_policy(&format!("^{}_dead", rig.name));
         rig.wait_for_count("_dead", 20);
-        until("the warning to end", || {
-            Caller::to(rig.port).metric("warnings{kind=\"queue_full\"}") == Some(0.0)
-        });
+        Caller::to(rig.port).wait_for_metric("warnings{kind=\"queue_full\"}", 0.0);
     }
 }
 
@@ -199,7 +197,7 @@ fn a_user_who_may_not_publish_is_not_ready_until_that_is_mended() {
     assert_eq!(api.get("/readyz").status, 503);
     broker.ctl(&["set_permissions", "mute", ".*", ".*", ".*"]);
     until("it to be ready", || api.get("/readyz").status == 200);
-    assert_eq!(api.get("/api/v1/status").json()["warnings"], json!([]));
+    until("the warning to end", || api.get("/api/v1/status").json()["warnings"] == json!([]));
 }
 
 #[test]

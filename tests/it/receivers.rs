@@ -226,7 +226,7 @@ fn a_redirect_shows_in_the_history_and_a_dropped_body_is_counted() {
         json!({"status": 302, "location": rig.receiver.url("/login?code=***"), "body_dropped": true});
     assert_eq!(api.get("/api/v1/jobs/1").json()["attempts"][0]["redirects"], json!([redirect]));
     assert_eq!(api.metric("skipped_total{kind=\"redirect_body\"}"), Some(1.0));
-    until("the warning", || rig.read("err").contains("Redirects = fail"));
+    rig.wait_for_error("Redirects = fail");
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::net::TcpStream;
 
 use serde_json::Value;
 
-use super::eventually;
+use super::{eventually, until};
 
 pub struct Caller(BufReader<TcpStream>);
 
@@ -83,6 +83,11 @@ impl Caller {
             .body
             .lines()
             .find_map(|line| line.strip_prefix(&format!("harepost_{series} "))?.parse().ok())
+    }
+
+    #[track_caller]
+    pub fn wait_for_metric(&mut self, series: &str, value: f64) {
+        until(&format!("{series} to be {value}"), || self.metric(series) == Some(value));
     }
 
     pub fn call(&mut self, request: &str, headers: &str, body: &str) -> io::Result<Answer> {
