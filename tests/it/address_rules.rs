@@ -65,7 +65,7 @@ fn each_redirect_is_judged_and_deny_wins() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs clients"]
 fn a_proxy_is_no_way_around_the_rules() {
     let (rig, allowed, port) = (Rig::embedded(""), Receiver::start(), free_port());
     rig.configure(&format!("{API}\nAllow = {}", allowed.address));

@@ -65,7 +65,7 @@ fn delete_after_takes_just_so_many_in_every_ack_mode() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs RabbitMQ and clients"]
 fn two_copies_share_rabbitmqs_mqtt_traffic() {
     let rig = Rig::new(&format!("{SOURCE}\nExchange = amq.topic\nKey = {{name}}.*\nForwardHeaders = true"));
     let _copies = [subscribed(&rig), subscribed(&rig)];

@@ -34,7 +34,7 @@ pub fn every_form(rig: &Rig) -> (Value, [&'static str; 6]) {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs clients"]
 fn every_form_of_body_and_id_is_read() {
     for peer in Peer::BOTH {
         let rig = Rig::embedded(LISTENER);
@@ -45,7 +45,7 @@ fn every_form_of_body_and_id_is_read() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs clients"]
 fn ttl_and_absolute_expiry_are_deadlines() {
     for peer in Peer::BOTH {
         let rig = Rig::embedded(LISTENER);
@@ -58,7 +58,7 @@ fn ttl_and_absolute_expiry_are_deadlines() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs clients"]
 fn bad_messages_are_rejected_with_the_cause_or_kept_if_they_came_settled() {
     let nested =
         (0..3000).fold("40".to_owned(), |inner, _| format!("d0{:08x}00000001{inner}", inner.len() / 2 + 4));
@@ -93,7 +93,7 @@ fn bad_messages_are_rejected_with_the_cause_or_kept_if_they_came_settled() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs clients"]
 fn many_sessions_and_links_share_a_connection_and_routes_go_by_subject_or_address() {
     for peer in Peer::BOTH {
         let rig = Rig::embedded(&format!(
@@ -119,7 +119,7 @@ fn many_sessions_and_links_share_a_connection_and_routes_go_by_subject_or_addres
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs clients"]
 fn logins_and_client_certificates_are_checked() {
     let tls = "CertFile = server.pem\nKeyFile = server.key\nClientCaFile = ca.pem";
     let (users, optional) = ("User = ann:one\nUser = bob:two", "User = ann:one\nAnonymous = true");
@@ -158,7 +158,7 @@ fn logins_and_client_certificates_are_checked() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs RabbitMQ and clients"]
 fn kill_9_mid_stream_loses_no_accepted_message() {
     for (peer, rig) in [(Peer::Proton, Rig::embedded(LISTENER)), (Peer::Rhea, Rig::new(LISTENER))] {
         let service = rig.start();
@@ -173,7 +173,7 @@ fn kill_9_mid_stream_loses_no_accepted_message() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs clients"]
 fn a_burst_that_is_sent_settled_arrives_whole_although_its_sender_closes_at_once() {
     let rig = Rig::embedded(LISTENER);
     let _service = rig.start();

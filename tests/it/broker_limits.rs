@@ -21,7 +21,7 @@ const MAX_SIZE: usize = 100_000;
 
 /// One test, since they share a broker of their own.
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs RabbitMQ and clients"]
 fn no_limit_of_the_broker_lets_one_job_block_others() {
     let broker = Broker::configured(&format!("max_message_size = {MAX_SIZE}\nframe_max = 8192"));
     a_job_that_is_too_large_fails_alone(&broker);
@@ -163,7 +163,7 @@ fn in_an_alarm_jobs_that_were_set_aside_are_fetched() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs RabbitMQ and clients"]
 fn writes_that_waited_out_an_outage_are_stored_together() {
     use crate::support::mosquitto::{acknowledged, publisher};
     use crate::support::relay::Relay;

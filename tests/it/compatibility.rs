@@ -65,7 +65,7 @@ fn message(stored: &Value) -> (Vec<u8>, BasicProperties) {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs RabbitMQ and clients"]
 fn the_queue_messages_and_the_embedded_store_of_format_1_open_whole() {
     let receiver = Receiver::on(RECEIVER, Scheme::Http);
     let messages = read("v1/messages.json");
@@ -153,7 +153,7 @@ fn restore_queues(rig: &Rig, messages: &Value) {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs RabbitMQ and clients"]
 fn the_destinations_cancellations_held_jobs_and_keys_of_format_2_open_whole() {
     let (receiver, messages) = (Receiver::on("127.86.70.2:8671", Scheme::Http), read("v2/messages.json"));
     for mut rig in [Rig::embedded(API), Rig::new("")] {

@@ -27,7 +27,7 @@ fn verifies(seen: &Seen, secret: &str) -> bool {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs RabbitMQ and clients"]
 fn each_attempt_is_signed_anew_with_the_secrets_of_its_time_under_one_id() {
     for preset in ["WaitDelay = 2", "[Retry]\nSchedule = 2"] {
         let config = |secrets: &[&str]| {

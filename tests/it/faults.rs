@@ -15,7 +15,7 @@ fn turn(number: usize) -> MutexGuard<'static, ()> {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs RabbitMQ and clients"]
 fn no_fault_loses_a_job_on_one_node() {
     let _turn = turn(0);
     // That one takes a minute, and `policies` has a test of it that can run beside others.
@@ -25,7 +25,7 @@ fn no_fault_loses_a_job_on_one_node() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs RabbitMQ and clients"]
 fn no_fault_mixes_up_a_key_on_one_node() {
     use Fault::*;
     let _turn = turn(1);
@@ -33,7 +33,7 @@ fn no_fault_mixes_up_a_key_on_one_node() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs RabbitMQ and clients"]
 fn leaving_order_off_is_reported_as_a_violation() {
     let _turn = turn(1);
     let mut run = Run::start(Layout::Embedded, SEED, Length::Short, Order::LeftOff, "");
@@ -44,7 +44,7 @@ fn leaving_order_off_is_reported_as_a_violation() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs RabbitMQ and clients"]
 fn no_fault_loses_a_job_on_the_embedded_store() {
     use Fault::*;
     let _turn = turn(1);
@@ -56,7 +56,7 @@ fn no_fault_loses_a_job_on_the_embedded_store() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs RabbitMQ and clients"]
 fn no_fault_loses_a_job_on_a_cluster() {
     let _turn = turn(1);
     loses_nothing(Layout::Cluster, Order::Kept, &[Fault::BrokerKill]);
@@ -72,7 +72,7 @@ fn loses_nothing(layout: Layout, order: Order, faults: &[Fault]) {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs RabbitMQ and clients"]
 fn acknowledging_before_the_confirm_is_reported_as_a_loss() {
     let _turn = turn(1);
     let mut run = Run::start(Layout::OneNode, SEED, Length::Short, Order::Unused, "AckMode = on-publish");

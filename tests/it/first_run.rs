@@ -41,7 +41,7 @@ fn shell(command: &str, receiver: &Receiver) -> String {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs clients"]
 fn with_no_config_it_says_where_it_is_and_every_documented_publisher_works() {
     let (home, ports, receiver) =
         (tempfile::tempdir().unwrap(), [(); 3].map(|()| free_port()), Receiver::start());
@@ -79,7 +79,7 @@ fn with_no_config_it_says_where_it_is_and_every_documented_publisher_works() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs RabbitMQ and clients"]
 fn the_documented_rabbitmq_publisher_works() {
     let rig = Rig::new("");
     let (_service, examples) = (rig.start(), commands("docs/amqp.md", &["amqp-publish"]));

@@ -86,7 +86,7 @@ fn sqlite_keeps_states_and_attempts_across_a_restart() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs PostgreSQL"]
 fn copies_share_postgresql_and_deliver_on_while_it_is_down() {
     let mut postgres = Postgres::started();
     let config =

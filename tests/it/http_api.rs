@@ -78,7 +78,7 @@ fn a_browser_on_another_site_and_a_caller_without_the_token_are_refused() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs clients"]
 fn curl_posts_over_tls_whole_or_in_chunks() {
     let rig = Rig::embedded(&format!(
         "{API}\nCertFile = server.pem\nKeyFile = server.key\n[Message]\nMaxSize = 2MiB"

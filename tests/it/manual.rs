@@ -67,7 +67,7 @@ fn follow(title: &str, changes: &[(&str, String)]) {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs RabbitMQ and clients"]
 fn the_tutorial_beside_rabbitmq_works() {
     let url = Broker::shared().url();
     let publish = format!("amqp-publish --url {} -p -r q_tutorial", url.trim_end_matches('/'));

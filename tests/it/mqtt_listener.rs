@@ -15,7 +15,7 @@ const ALARMS: &str =
     "[Route \"alarms\"]\nSource = devices\nMatch = devices/+/alarm/#\nUrl = {receiver}/d/{2}?t={topic}";
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs Mosquitto"]
 fn every_qos_of_both_versions_is_taken() {
     let rig = Rig::embedded(LISTENER);
     let _service = rig.start();
@@ -31,7 +31,7 @@ fn every_qos_of_both_versions_is_taken() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs Mosquitto"]
 fn a_route_makes_a_job_of_any_payload() {
     let rig = Rig::embedded(&format!(
         "{LISTENER}\nForwardHeaders = true\nAllow = public\n{ALARMS}\nMethod = PUT\nHeader = X-Key: a#b;{{2}}"
@@ -50,7 +50,7 @@ fn a_route_makes_a_job_of_any_payload() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs Mosquitto"]
 fn version_5_is_told_why_and_what_cannot_be_refused_is_kept() {
     let rig = Rig::embedded(&format!("{LISTENER}\n{ALARMS}\n[Message]\nMaxSize = 1KiB"));
     let service = rig.start();
@@ -80,7 +80,7 @@ fn version_5_is_told_why_and_what_cannot_be_refused_is_kept() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs Mosquitto"]
 fn a_message_expiry_is_the_deadline() {
     let rig = Rig::embedded(LISTENER);
     let _service = rig.start();
@@ -93,7 +93,7 @@ fn a_message_expiry_is_the_deadline() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs Mosquitto"]
 fn logins_and_client_certificates_are_checked_and_subscriptions_granted() {
     let tls = "CertFile = server.pem\nKeyFile = server.key\nClientCaFile = ca.pem";
     let rig = Rig::embedded(&format!("{LISTENER}\nUser = ann:p#1\nUser = bob:p:2\n{tls}"));
@@ -141,7 +141,7 @@ fn a_repeated_qos_2_publish_is_one_job_and_silence_ends_a_connection() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs RabbitMQ and clients"]
 fn kill_9_mid_stream_loses_no_acknowledged_message() {
     for rig in [Rig::embedded(LISTENER), Rig::new(LISTENER)] {
         let service = rig.start();
@@ -156,7 +156,7 @@ fn kill_9_mid_stream_loses_no_acknowledged_message() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs RabbitMQ and clients"]
 fn a_device_is_not_acknowledged_while_the_store_is_away() {
     let (mut rig, port) = (Rig::new(""), free_port());
     rig.url = broker::url("harepost", port);

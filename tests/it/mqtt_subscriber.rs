@@ -33,7 +33,7 @@ fn publish_all(rig: &Rig, port: u16, ids: std::ops::Range<usize>) {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs Mosquitto"]
 fn nothing_is_lost_to_downtime_kill_9_or_a_broker_restart() {
     for version in VERSIONS {
         let mut broker = Mosquitto::started();
@@ -52,7 +52,7 @@ fn nothing_is_lost_to_downtime_kill_9_or_a_broker_restart() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs Mosquitto"]
 fn a_retained_message_is_sent_once_and_a_graceful_stop_repeats_nothing() {
     for version in VERSIONS {
         let broker = Mosquitto::started();
@@ -70,7 +70,7 @@ fn a_retained_message_is_sent_once_and_a_graceful_stop_repeats_nothing() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs Mosquitto"]
 fn a_bad_or_huge_message_is_a_dead_letter_and_no_reconnect() {
     for version in VERSIONS {
         let broker = Mosquitto::started();
@@ -95,7 +95,7 @@ fn a_bad_or_huge_message_is_a_dead_letter_and_no_reconnect() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs Mosquitto"]
 fn it_fails_over_to_a_broker_with_tls_and_a_login() {
     let broker = Mosquitto::started();
     let secure = |password| format!("Url = mqtts://harepost:{password}@localhost:{}", broker.tls_port);
@@ -110,7 +110,7 @@ fn it_fails_over_to_a_broker_with_tls_and_a_login() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs Mosquitto"]
 fn two_copies_share_a_subscription_or_are_told_that_they_evict_each_other() {
     for version in VERSIONS {
         let broker = Mosquitto::started();
@@ -129,7 +129,7 @@ fn two_copies_share_a_subscription_or_are_told_that_they_evict_each_other() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs Mosquitto"]
 fn delete_after_stops_and_leaves_the_rest_in_the_session() {
     let broker = Mosquitto::started();
     let rig = Rig::embedded(&source(broker.port, ""));
@@ -154,7 +154,7 @@ fn delete_after_stops_and_leaves_the_rest_in_the_session() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs RabbitMQ and clients"]
 fn rabbitmqs_plugin_serves_as_the_broker() {
     let (rig, port) = (Rig::embedded(""), Broker::shared().mqtt_port);
     rig.configure(

@@ -13,7 +13,7 @@ use crate::support::rig::Rig;
 use crate::support::{free_port, until};
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs clients"]
 fn metrics_count_what_happened_and_pass_promtool() {
     let down = format!("http://127.0.0.1:{}", free_port());
     let rig = Rig::embedded(&format!(
@@ -129,7 +129,7 @@ fn tail_shows_what_its_filters_let_through_and_does_not_hold_up_a_stop() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs clients"]
 fn every_route_answers_as_openapi_json_says() {
     let route = "[Route \"r\"]\nSource = api\nUrl = {receiver}";
     let rig = Rig::embedded(&format!("{API}\n[Hub]\nManifest = services.json\n{route}"));

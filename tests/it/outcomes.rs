@@ -60,7 +60,7 @@ fn a_reply_comes_after_retries_for_any_outcome_and_a_missing_queue_blocks_nothin
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs RabbitMQ and clients"]
 fn an_amqp10_link_replies_and_survives_a_bad_address() {
     let (broker, source) = (
         Broker::shared(),
@@ -84,7 +84,7 @@ fn an_amqp10_link_replies_and_survives_a_bad_address() {
 }
 
 #[test]
-#[ignore = "needs brokers and clients"]
+#[ignore = "needs Mosquitto"]
 fn an_mqtt_5_subscription_replies_to_the_response_topic() {
     let broker = Mosquitto::started();
     let rig = Rig::embedded(&format!(
