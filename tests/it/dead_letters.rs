@@ -5,7 +5,8 @@ use std::process::Stdio;
 use lapin::types::AMQPValue;
 use serde_json::{Value, json};
 
-use crate::support::client::persistent;
+use crate::support::broker::Broker;
+use crate::support::client::{header, persistent};
 use crate::support::process::Process;
 use crate::support::receiver::status;
 use crate::support::rig::Rig;
@@ -119,6 +120,20 @@ fn many_dead_letters_survive_a_killed_reader_and_are_replayed_once() {
         assert_eq!(dead(&rig, "purge --all"), json!({"purged": COUNT}));
         assert_eq!((ids(&rig, "list").len(), rig.receiver.count()), (0, 2 * COUNT));
     }
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_long_search_gives_every_letter_back_and_from_4_3_uncounted() {
+    // More pages than the broker lets a channel have commands on their way to a quorum queue.
+    const COUNT: usize = 20_000;
+    let rig = Rig::new("");
+    rig.create_queues();
+    rig.client.publish(&rig.queue("_dead"), std::iter::repeat_n((b"{}".to_vec(), persistent(&[])), COUNT));
+    assert_eq!(dead(&rig, "list --reason blocked"), json!([]));
+    let letters = rig.client.take_many(&rig.queue("_dead"), COUNT);
+    let counted = letters.iter().filter(|letter| !["", "0"].contains(&&*header(letter, "x-delivery-count")));
+    assert_eq!(counted.count(), if Broker::shared().version() < (4, 3) { COUNT } else { 0 });
 }
 
 #[test]

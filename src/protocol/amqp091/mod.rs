@@ -284,12 +284,17 @@ pub async fn check_type(connection: &Connection, queue: &str) -> Result<Consumer
     }
 }
 
-/// Closes a channel without losing its last acknowledgements. The broker holds them back
+/// Makes sure that a queue has a channel's acknowledgements. The broker holds them back
 /// while a quorum queue is busy, and forgets them on closing; a consumer that comes and goes
 /// is a round trip through that queue.
-pub async fn close_channel(channel: &Channel, queue: &str) -> lapin::Result<()> {
+pub async fn flush_acks(channel: &Channel, queue: &str) -> lapin::Result<()> {
     let short_lived = consume(channel, queue, 1, ConsumerTimeout::BrokerDefault).await?;
-    channel.basic_cancel(short_lived.tag(), Default::default()).await?;
+    channel.basic_cancel(short_lived.tag(), Default::default()).await
+}
+
+/// Closes a channel without losing its last acknowledgements.
+pub async fn close_channel(channel: &Channel, queue: &str) -> lapin::Result<()> {
+    flush_acks(channel, queue).await?;
     give_back_and_close(channel).await
 }
 
@@ -302,10 +307,14 @@ pub async fn close_in_order(channel: &Channel, queue: &str) {
     let _ = channel.close(200, "OK".into()).await;
 }
 
-/// Gives back all that a channel holds, and closes it. From RabbitMQ 4.3, what is given back by a nack
-/// does not count against a delivery limit.
-pub async fn give_back_and_close(channel: &Channel) -> lapin::Result<()> {
-    channel.basic_nack(0, BasicNackOptions { multiple: true, requeue: true }).await?;
+/// Gives back all that a channel holds. From RabbitMQ 4.3, what is given back by a nack does not count
+/// against a delivery limit.
+pub async fn give_back(channel: &Channel) -> lapin::Result<()> {
+    channel.basic_nack(0, BasicNackOptions { multiple: true, requeue: true }).await
+}
+
+async fn give_back_and_close(channel: &Channel) -> lapin::Result<()> {
+    give_back(channel).await?;
     channel.close(200, "OK".into()).await
 }
 

@@ -12,6 +12,7 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 use lapin::BasicProperties;
 use lapin::message::Delivery;
+use tokio::time::{Instant, sleep};
 
 use super::page::{PageReader, QueuePage};
 use super::publisher::{PublishError, Publisher, QueueMessage};
@@ -25,6 +26,8 @@ use crate::warnings::Skip;
 
 const EMPTY_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 const RECOUNT_AFTER: Duration = Duration::from_millis(30);
+const RETURN_SILENCE: Duration = Duration::from_secs(2);
+const RETURN_POLL: Duration = Duration::from_millis(5);
 const SUBJECT: &str = "Could not read the dead letters";
 
 /// A dead letter as it is stored.
@@ -51,7 +54,7 @@ impl RabbitStore {
         let mut unread = pages.count(Queue::Dead).await?;
         // A running copy holds the first letter for a moment now and then, to keep the queue in use.
         if self.settings.quorum {
-            tokio::time::sleep(RECOUNT_AFTER).await;
+            sleep(RECOUNT_AFTER).await;
             unread = unread.max(pages.count(Queue::Dead).await?);
         }
         Ok(RabbitDeadReader {
@@ -162,25 +165,34 @@ impl RabbitDeadReader<'_> {
     /// Puts back what was read and not removed.
     pub async fn close(mut self) -> Result<(), Error> {
         self.finish_page().await?;
-        let closed = match self.removed_any {
-            true => {
-                amqp091::close_channel(&self.pages.channel, &Queue::Dead.name(&self.store.settings)).await
-            }
-            false => amqp091::give_back_and_close(&self.pages.channel).await,
-        };
-        closed.context(SUBJECT)?;
-        // The broker takes a moment over that, in which the next reader would miss them.
-        let back = async {
-            while self.pages.count(Queue::Dead).await.is_ok_and(|count| count < self.left) {
-                tokio::time::sleep(Duration::from_millis(5)).await;
-            }
-        };
-        let _ = tokio::time::timeout(2 * EMPTY_CHECK_INTERVAL, back).await;
+        let channel = &self.pages.channel;
+        if self.removed_any {
+            amqp091::flush_acks(channel, &Queue::Dead.name(&self.store.settings)).await.context(SUBJECT)?;
+        }
+        amqp091::give_back(channel).await.context(SUBJECT)?;
+        self.wait_until_back().await;
+        channel.close(200, "OK".into()).await.context(SUBJECT)?;
         for publisher in self.renewer.iter_mut().chain([&mut self.publisher]) {
             publisher.close().await;
         }
         amqp091::close(&self.pages.connection).await;
         Ok(())
+    }
+
+    /// The broker takes them back page by page. Until then the next reader would miss them, and closing the
+    /// channel would count the rest against the delivery limit. Some never come, if they have expired.
+    async fn wait_until_back(&self) {
+        let (mut most, mut grew) = (0, Instant::now());
+        while let Ok(count) = self.pages.count(Queue::Dead).await
+            && count < self.left
+        {
+            if count > most {
+                (most, grew) = (count, Instant::now());
+            } else if grew.elapsed() > RETURN_SILENCE {
+                return;
+            }
+            sleep(RETURN_POLL).await;
+        }
     }
 
     fn letter(&mut self, Delivery { delivery_tag: key, data, properties, .. }: Delivery) -> DeadLetter {

@@ -1,13 +1,13 @@
 //! A plain lapin client: the publisher, and a look into the queues.
 
-use futures_util::StreamExt;
 use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryStreamExt};
 use lapin::message::Delivery;
-use lapin::options::{BasicGetOptions, QueueDeclareOptions};
+use lapin::options::{BasicConsumeOptions, BasicGetOptions, QueueDeclareOptions};
 use lapin::types::{AMQPValue, FieldTable};
 use lapin::{BasicProperties, Channel, Connection};
 
-use super::{RUNTIME, eventually};
+use super::{RUNTIME, WAIT_TIMEOUT, eventually};
 
 /// The default has no broker.
 #[derive(Default)]
@@ -126,6 +126,16 @@ impl Client {
         let get =
             async |channel: Channel| channel.basic_get(queue.into(), BasicGetOptions { no_ack: true }).await;
         eventually(&format!("a message in {queue}"), || self.on_channel(get).ok().flatten()).delivery
+    }
+
+    /// Waits for so many messages and removes them.
+    pub fn take_many(&self, queue: &str, count: usize) -> Vec<Delivery> {
+        let take = async |channel: Channel| {
+            let options = BasicConsumeOptions { no_ack: true, ..Default::default() };
+            let consumer = channel.basic_consume(queue.into(), "".into(), options, table(&[])).await?;
+            tokio::time::timeout(WAIT_TIMEOUT, consumer.take(count).try_collect()).await.unwrap()
+        };
+        self.on_channel(take).unwrap()
     }
 
     /// The bodies of at least so many of a stream's messages, from its start.
