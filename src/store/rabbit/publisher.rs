@@ -35,12 +35,21 @@ const REOPEN_AFTER: Duration = Duration::from_secs(1);
 pub struct Publisher<'a> {
     store: &'a RabbitStore,
     link: Option<PublisherConnection>,
-    /// Whether it only replaces messages by copies. It then does not wait out an alarm.
-    is_renewing: bool,
-    /// Whether it keeps a connection that an alarm has blocked, to learn when the alarm ends.
-    keeps_blocked_link: bool,
+    purpose: Purpose,
     /// The order queues that have refused a message of this batch, and so get none of the rest.
     refusing: Vec<Queue>,
+}
+
+/// What a publisher's messages are, which decides what it does in an alarm.
+#[derive(Clone, Copy, PartialEq)]
+enum Purpose {
+    /// Messages that must be stored. It waits the alarm out.
+    Writes,
+    /// Copies of messages that can also stay as they are. It gives up.
+    Renewals,
+    /// Copies of messages that the broker can also move by itself. It gives up, but keeps the blocked
+    /// connection to learn when the alarm ends.
+    Recalls,
 }
 
 /// A connection, and what has been learnt on it.
@@ -80,23 +89,22 @@ type PublishResult = Result<(), PublishError>;
 
 impl<'a> Publisher<'a> {
     pub fn new(store: &'a RabbitStore) -> Self {
-        Self { store, link: None, is_renewing: false, keeps_blocked_link: false, refusing: Vec::new() }
+        Self { store, link: None, purpose: Purpose::Writes, refusing: Vec::new() }
     }
 
-    /// For copies of messages that can also stay as they are.
     pub fn for_renewals(store: &'a RabbitStore) -> Self {
-        Self { is_renewing: true, ..Self::new(store) }
+        Self { purpose: Purpose::Renewals, ..Self::new(store) }
     }
 
-    /// For copies of messages that the broker can also move by itself.
     pub fn for_recalls(store: &'a RabbitStore) -> Self {
-        Self { keeps_blocked_link: true, ..Self::for_renewals(store) }
+        Self { purpose: Purpose::Recalls, ..Self::new(store) }
     }
 
     /// Whether an alarm has met its last message, and still lasts.
     pub fn is_blocked(&self) -> bool {
         let status = self.link.as_ref().map(|link| link.connection.status());
-        self.keeps_blocked_link && status.is_some_and(|status| status.blocked() && status.connected())
+        self.purpose == Purpose::Recalls
+            && status.is_some_and(|status| status.blocked() && status.connected())
     }
 
     /// Whether `provide` would return at once.
@@ -316,7 +324,7 @@ impl<'a> Publisher<'a> {
             link.refused_at = link.refused_at.or((!are_all_taken).then(Instant::now));
             if queue == Queue::Dead
                 && are_all_taken
-                && !self.is_renewing
+                && self.purpose == Purpose::Writes
                 && link.found(queue) != Some(DeclareResult::WriteOnly)
             {
                 store.dead_letters_were_added.notify_one();
@@ -338,7 +346,7 @@ impl<'a> Publisher<'a> {
                 return Ok(done);
             }
             if link.connection.status().blocked() {
-                if self.is_renewing {
+                if self.purpose != Purpose::Writes {
                     return Err(Error::transient(
                         "Could not publish",
                         "the broker has a memory or disk alarm",
