@@ -82,12 +82,13 @@ impl<'a> Mover<'a> {
         }
         self.has_fed_main = copies.iter().any(|copy| copy.queue == Queue::Main);
         let targets: Vec<_> = copies.iter().map(|copy| copy.queue).collect();
+        let was_in_alarm = self.is_in_alarm();
         let results =
-            if self.is_in_alarm() { Vec::new() } else { self.publisher.publish(copies.into_iter()).await };
+            if was_in_alarm { Vec::new() } else { self.publisher.publish(copies.into_iter()).await };
         let confirmed = tags.iter().zip(&results).filter(|(_, result)| result.is_ok());
         let acks = confirmed.map(|(&tag, _)| self.pages.channel.basic_ack(tag, Default::default()));
         try_join_all(acks).await.context(SUBJECT)?;
-        if self.is_in_alarm() {
+        if was_in_alarm || self.is_in_alarm() {
             // The broker still dead-letters, as it would when their time is up. The others stay where they are.
             let is_left = |index: usize| results.get(index).is_none_or(Result::is_err);
             let wanted = (0..tags.len()).filter(|&index| targets[index] == Queue::Main && is_left(index));
