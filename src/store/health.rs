@@ -11,6 +11,8 @@ pub struct Health {
     pub(super) cannot_write: Cell<bool>,
     /// How many writes an alarm of the broker is holding up.
     pub(super) blocked_writes: Cell<usize>,
+    /// Whether a write has given up because of an alarm, and so will not see it end.
+    pub(super) may_have_alarm: Cell<bool>,
     /// Whether jobs that wait for a write have filled the window.
     pub(super) is_stalled: Cell<bool>,
     /// This copy's consumers on the main queue.

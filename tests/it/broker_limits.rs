@@ -154,8 +154,10 @@ fn in_an_alarm_jobs_that_were_set_aside_are_fetched() {
     broker.memory_alarm(true);
     assert_eq!(Caller::to(rig.port).send("DELETE /api/v1/paused/127.0.0.1", &json!(null)).status, 200);
     rig.receiver.wait_for_each(500);
+    rig.warning("alarm");
 
     broker.memory_alarm(false);
+    Caller::to(rig.port).wait_for_metric("warnings{kind=\"alarm\"}", 0.0);
     wait_for_held(&rig, 400);
     rig.send("last", &json!({"url": rig.receiver.url("/"), "deliver_after": 2}));
     rig.receiver.job("last");

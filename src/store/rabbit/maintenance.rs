@@ -45,12 +45,14 @@ pub async fn run(store: &RabbitStore) -> Infallible {
     }
 }
 
-/// A store that is not ready may be sent nothing, and would never find that it can write again.
+/// A store that is not ready may be sent nothing, and would never find that it can write again. In an alarm
+/// the check is held up, and so keeps the warning standing until the alarm ends.
 async fn check_writes(store: &RabbitStore) -> Infallible {
     let mut publisher = Publisher::new(store);
     loop {
         sleep(WRITE_CHECK_INTERVAL).await;
-        if store.health.cannot_write.get() && !store.health.is_down.get() {
+        let is_in_doubt = store.health.may_have_alarm.take() || store.health.cannot_write.get();
+        if is_in_doubt && !store.health.is_down.get() {
             publisher.check().await;
             publisher.close().await;
         }

@@ -347,6 +347,7 @@ impl<'a> Publisher<'a> {
             }
             if link.connection.status().blocked() {
                 if self.purpose != Purpose::Writes {
+                    self.store.health.may_have_alarm.set(true);
                     return Err(Error::transient(
                         "Could not publish",
                         "the broker has a memory or disk alarm",
