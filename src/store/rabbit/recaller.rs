@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout_at};
 
 use super::mover::Mover;
 use super::queues::Queue;
@@ -20,6 +20,7 @@ use crate::store::{RecallQueue, RecallRequest};
 use crate::warnings::Skip;
 
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+const REPEAT_AFTER: Duration = Duration::from_secs(5);
 
 /// A recall that is being served.
 struct Search {
@@ -34,18 +35,26 @@ struct Search {
 /// The searches of one queue by their keys. The one with no key takes every job.
 type Searches = HashMap<Option<HoldKey>, Search>;
 
+/// The recalls for one queue, as they come.
+struct Requests {
+    receiver: mpsc::UnboundedReceiver<RecallRequest>,
+    /// Whether one without a limit is being served. If that fails, no lane asks for it again.
+    has_unlimited: bool,
+}
+
 /// Serves recalls until their queue is closed.
 pub async fn run(store: &RabbitStore, mut recalls: RecallQueue) {
     let (senders, tasks): (HashMap<_, _>, Vec<_>) = Queue::holds()
         .map(|queue| {
-            let (sender, requests) = mpsc::unbounded_channel();
-            ((queue, sender), serve(store, queue, requests))
+            let (sender, receiver) = mpsc::unbounded_channel();
+            ((queue, sender), serve(store, queue, Requests { receiver, has_unlimited: false }))
         })
         .unzip();
     let share_out = async move {
         let recall_all = async || {
-            for queue in filled_queues(store).await.inspect_err(complain).unwrap_or_default() {
-                let _ = senders[&queue].send((Recall::All, oneshot::channel().0));
+            let filled = filled_queues(store).await.inspect_err(complain);
+            for queue in filled.unwrap_or_else(|_| Queue::holds().collect()) {
+                let _ = senders[&queue].send(request_for_all());
             }
         };
         // No lane knows of the jobs that were held before the start.
@@ -69,6 +78,10 @@ pub async fn run(store: &RabbitStore, mut recalls: RecallQueue) {
     tokio::join!(share_out, join_all(tasks));
 }
 
+fn request_for_all() -> RecallRequest {
+    (Recall::All, oneshot::channel().0)
+}
+
 fn complain(error: &Error) {
     Skip::Recall.record(1, format_args!("Jobs that are set aside come back later than they could: {error}"));
 }
@@ -85,11 +98,13 @@ async fn filled_queues(store: &RabbitStore) -> Result<Vec<Queue>, Error> {
     Ok(filled)
 }
 
-async fn serve(store: &RabbitStore, queue: Queue, mut requests: mpsc::UnboundedReceiver<RecallRequest>) {
-    let mut kept: Option<Mover> = None;
+async fn serve(store: &RabbitStore, queue: Queue, mut requests: Requests) {
+    let (mut kept, mut repeat_at): (Option<Mover>, Option<Instant>) = (None, None);
     loop {
-        let first = match timeout(IDLE_TIMEOUT, requests.recv()).await {
+        let until = repeat_at.unwrap_or_else(|| Instant::now() + IDLE_TIMEOUT);
+        let first = match timeout_at(until, requests.receiver.recv()).await {
             Ok(Some(first)) => first,
+            Err(_) if repeat_at.take().is_some() => request_for_all(),
             // A new one would learn of the alarm only by a copy, which is then sent twice.
             Err(_) if kept.as_ref().is_some_and(Mover::is_in_alarm) => continue,
             idle => {
@@ -102,22 +117,40 @@ async fn serve(store: &RabbitStore, queue: Queue, mut requests: mpsc::UnboundedR
                 continue;
             }
         };
-        // The consumer has reported that. The lane asks again.
-        if store.health.is_down.get() {
-            continue;
-        }
-        let mut mover = match kept.take() {
-            Some(mover) => mover,
-            None => match Mover::for_recalls(store).await.inspect_err(complain) {
-                Ok(mover) => mover,
-                Err(_) => continue,
-            },
-        };
-        match search(&mut mover, queue, first, &mut requests).await.inspect_err(complain) {
-            Ok(()) => kept = Some(mover),
-            Err(_) => mover.close().await,
+        requests.has_unlimited = is_unlimited(&first);
+        // The consumer has reported a broker that is down.
+        let is_served = !store.health.is_down.get()
+            && connect_and_search(store, &mut kept, queue, first, &mut requests)
+                .await
+                .inspect_err(complain)
+                .is_ok();
+        if !is_served && requests.has_unlimited {
+            repeat_at = Some(Instant::now() + REPEAT_AFTER);
         }
     }
+}
+
+fn is_unlimited((recall, _): &RecallRequest) -> bool {
+    matches!(recall, Recall::All | Recall::Key { limit: usize::MAX, .. })
+}
+
+async fn connect_and_search<'a>(
+    store: &'a RabbitStore,
+    kept: &mut Option<Mover<'a>>,
+    queue: Queue,
+    first: RecallRequest,
+    requests: &mut Requests,
+) -> Result<(), Error> {
+    let mut mover = match kept.take() {
+        Some(mover) => mover,
+        None => Mover::for_recalls(store).await?,
+    };
+    let searched = search(&mut mover, queue, first, requests).await;
+    match searched {
+        Ok(()) => *kept = Some(mover),
+        Err(_) => mover.close().await,
+    }
+    searched
 }
 
 /// Serves a recall, and those that come meanwhile.
@@ -125,12 +158,13 @@ async fn search(
     mover: &mut Mover<'_>,
     queue: Queue,
     first: RecallRequest,
-    requests: &mut mpsc::UnboundedReceiver<RecallRequest>,
+    requests: &mut Requests,
 ) -> Result<(), Error> {
     let (mut searches, mut first) = (Searches::new(), Some(first));
-    while !requests.is_closed() {
-        let new: Vec<_> =
-            first.take().into_iter().chain(std::iter::from_fn(|| requests.try_recv().ok())).collect();
+    while !requests.receiver.is_closed() {
+        let waiting = std::iter::from_fn(|| requests.receiver.try_recv().ok());
+        let new: Vec<_> = first.take().into_iter().chain(waiting).collect();
+        requests.has_unlimited |= new.iter().any(is_unlimited);
         let unread = if new.is_empty() { 0 } else { mover.count(queue).await? };
         for (recall, answer) in new {
             let (key, limit, max_passed) = match recall {
