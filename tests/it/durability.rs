@@ -106,3 +106,20 @@ fn a_dead_letter_that_the_broker_refuses_stays_until_it_is_taken() {
     assert_ne!(rig.dead_letter().properties, rig.dead_letter().properties);
     assert_eq!(rig.receiver.count(), 3);
 }
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_consumer_that_the_broker_drops_without_a_word_is_made_again() {
+    let rig = Rig::new("Type = classic");
+    let _service = rig.start();
+    // The queue is told that its consumers' channels have ended, and the channels are told nothing.
+    let drop_consumers = format!(
+        "{{ok, Q}} = rabbit_amqqueue:lookup(rabbit_misc:r(<<\"/\">>, queue, <<\"{}\">>)), \
+         [gen_server2:call(amqqueue:get_pid(Q), {{notify_down, element(1, C)}}) || C <- rabbit_amqqueue:consumers(Q)].",
+        rig.name
+    );
+    Broker::shared().ctl(&["eval", &drop_consumers]);
+    rig.send_many(0..10, &rig.job("/"));
+    rig.receiver.wait_for_each(10);
+    rig.wait_for_error("The broker has lost the consumer");
+}

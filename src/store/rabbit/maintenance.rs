@@ -2,6 +2,7 @@
 //!
 //! It keeps the queues that have no consumer in use, or an `expires` policy would delete them.
 //! And it finds out what policies do from a queue that holds no jobs, `NAME_wait_probe`.
+//! It also checks that the broker still knows of the main queue's consumer.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -24,6 +25,7 @@ const LONGEST_PROBE_INTERVAL: Duration = Duration::from_secs(86_400);
 const OVERFLOW_INTERVAL: Duration = Duration::from_secs(60);
 const WRITE_CHECK_INTERVAL: Duration = Duration::from_secs(2);
 const DEAD_CHECK_INTERVAL: Duration = Duration::from_millis(200);
+const CONSUMER_CHECK_INTERVAL: Duration = Duration::from_secs(10);
 const STEP_TIMEOUT: Duration = Duration::from_secs(20);
 const SUBJECT: &str = "Could not look after the queues";
 
@@ -41,6 +43,7 @@ pub async fn run(store: &RabbitStore) -> Infallible {
         never = maintenance.probe(), if store.settings.has_probe() => never,
         never = maintenance.watch_dead_queue() => never,
         never = maintenance.watch_main_queue() => never,
+        never = maintenance.watch_consumer() => never,
         never = check_writes(store) => never,
     }
 }
@@ -216,6 +219,26 @@ impl Maintenance<'_> {
                 _ => _ = self.store.clear(WarningKind::Order, Queue::Main),
             }
             sleep(SHORTEST_TOUCH_INTERVAL).await;
+        }
+    }
+
+    /// The broker can drop a consumer without a word, as when a classic queue is deleted while it boots.
+    async fn watch_consumer(&self) -> Infallible {
+        let (health, mut was_unserved) = (&self.store.health, false);
+        let look =
+            async |connection: &Connection| Queue::Main.inspect(connection, &self.store.settings).await;
+        // A quorum queue without a leader reports no consumers, but no messages either.
+        let has_no_taker = |main: lapin::Queue| main.consumer_count() == 0 && main.message_count() > 0;
+        loop {
+            sleep(CONSUMER_CHECK_INTERVAL).await;
+            let is_unserved = !health.is_down.get()
+                && health.consumers.get() > 0
+                && self.step(look).await.is_some_and(|main| main.is_none_or(has_no_taker));
+            // One look can fall between two channels.
+            if std::mem::replace(&mut was_unserved, is_unserved) && is_unserved {
+                self.store.consumer_was_lost.notify_waiters();
+                was_unserved = false;
+            }
         }
     }
 

@@ -106,6 +106,7 @@ pub struct RabbitStore {
     /// Whether a job that is rejected from a hold queue is sure to reach the main queue.
     may_reject_held: Cell<bool>,
     dead_letters_were_added: Notify,
+    consumer_was_lost: Notify,
     orders: order::OrderQueues,
 }
 
@@ -134,6 +135,7 @@ impl RabbitStore {
             has_hold_queues: Cell::new(false),
             may_reject_held: Cell::new(false),
             dead_letters_were_added: Notify::new(),
+            consumer_was_lost: Notify::new(),
             orders: order::OrderQueues::new(&settings),
             settings,
         })

@@ -122,6 +122,9 @@ impl Session {
         let ended = tokio::select! {
             ended = try_join(hand_out, running.acknowledge(acknowledgers)) => ended.map(drop),
             error = running.take_deliveries(to_read) => Err(error),
+            () = store.consumer_was_lost.notified() => {
+                Err(Error::transient("The broker has lost the consumer", "the main queue has none, or is gone"))
+            }
             never = republisher.run() => match never {},
             never = renewer::run(&store, &mut to_renew, hand_out_again) => match never {},
         };
