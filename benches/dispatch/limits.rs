@@ -1,5 +1,7 @@
 //! Latency, a hanging host's cost, ten times the load, and a slow receiver.
 
+use std::path::Path;
+use std::process::Command;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -19,25 +21,30 @@ type Message = (Vec<u8>, lapin::BasicProperties);
 /// From publishing each of 10,000 jobs, a millisecond apart, until it arrives.
 pub fn latency(broker: &Broker, options: &Options) {
     const JOBS: usize = 10_000;
-    let measure = |is_bare: bool| {
+    let measure = |program: Option<&Path>| {
         let (rig, counter) = (Rig::on(broker, "Type = classic"), Counter::start(Scheme::Http));
         rig.create_queues();
-        let _service = (!is_bare).then(|| rig.start());
+        let service = program
+            .map(|program| rig.start_with(Command::new(program).env_clear().current_dir(rig.path(""))));
         let (sent, arrived) = std::thread::scope(|scope| {
-            let bare = is_bare.then(|| scope.spawn(|| load::run(arrivals(&rig, JOBS))));
+            let bare = program.is_none().then(|| scope.spawn(|| load::run(arrivals(&rig, JOBS))));
             sleep(Duration::from_secs(1));
             let sent = load::run(publish_evenly(&rig, job(&counter.url), JOBS));
             (sent, bare.map_or_else(|| counter.wait_for(JOBS), |bare| bare.join().unwrap()))
         });
-        drop(_service);
+        drop(service);
         rig.ok("queues delete --force conf");
         // The jobs are alike, so the nth to arrive stands for the nth sent.
         let millis =
             || sent.iter().zip(&arrived).map(|(sent, arrived)| (*arrived - *sent).as_secs_f64() * 1000.0);
         [0.5, 0.99].map(|share| quantile(millis(), share))
     };
-    let rounds: Vec<_> = (0..options.rounds).map(|_| [true, false].map(measure)).collect();
-    for (row, name) in ["a bare consumer", "Harepost's receiver"].iter().enumerate() {
+    let this = Path::new(env!("CARGO_BIN_EXE_harepost"));
+    let mut rows = vec![("a bare consumer", None), ("Harepost's receiver", Some(this))];
+    rows.extend(options.earlier.as_deref().map(|earlier| ("the earlier build's receiver", Some(earlier))));
+    let rounds: Vec<Vec<_>> =
+        (0..options.rounds).map(|_| rows.iter().map(|&(_, program)| measure(program)).collect()).collect();
+    for (row, (name, _)) in rows.iter().enumerate() {
         let [median, p99] = [0, 1].map(|column| quantile(rounds.iter().map(|round| round[row][column]), 0.5));
         println!("latency: at 1,000 jobs/s, to {name}: median {median:.2} ms, p99 {p99:.2} ms");
     }
