@@ -84,7 +84,7 @@ fn headers_give_way_to_the_frame_size(broker: &Broker) {
 
 fn an_attempt_that_outlasts_the_consumer_time_out_is_not_repeated_for_ever(broker: &Broker) {
     let settings = "[{rabbit, [{consumer_timeout, 2000}, {channel_tick_interval, 300}]}]";
-    broker.ctl(&["eval", &format!("application:set_env({settings}).")]);
+    broker.eval(&format!("application:set_env({settings})"));
     let rig = Rig::on(broker, API);
     let service = rig.start();
     rig.send("1", &rig.job("/post/200/3"));
@@ -92,9 +92,7 @@ fn an_attempt_that_outlasts_the_consumer_time_out_is_not_repeated_for_ever(broke
     if broker.version() < (4, 3) {
         rig.warning("consumer_timeout");
     }
-    until("it to leave the queue", || {
-        broker.ctl(&["list_queues", "name", "messages"]).contains(&rig.queue("\t0"))
-    });
+    until("it to leave the queue", || broker.messages(&rig.name) == 0);
     service.stop();
     assert!(rig.receiver.count() <= if broker.version() < (4, 3) { 3 } else { 1 });
 }
@@ -124,9 +122,7 @@ fn in_an_alarm_jobs_and_their_callbacks_go_out_and_the_queue_drains() {
     rig.receiver.wait_for_each(330);
     rig.wait_for_log("Message ID flaky - Http request success", 1);
     until("every callback", || told(&callbacks) == 300);
-    until("the rest to be acknowledged", || {
-        broker.ctl(&["list_queues", "name", "messages"]).contains(&rig.queue("\t60"))
-    });
+    until("the rest to be acknowledged", || broker.messages(&rig.name) == 60);
     assert!(rig.warning("alarm").contains("alarm") && api.get("/readyz").status == 503);
 
     failing.script(|_, _| status(200));

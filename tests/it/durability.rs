@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use lapin::types::AMQPValue;
 
-use crate::support::broker::Broker;
+use crate::support::broker::{Broker, queue_term};
 use crate::support::client::{Client, text};
 use crate::support::receiver::{Reply, status};
 use crate::support::rig::Rig;
@@ -61,7 +61,7 @@ fn a_broker_that_restarts_crashes_or_runs_out_of_memory_loses_nothing() {
     rig.send_many(0..JOBS, &rig.job("/"));
     let service = rig.start();
     rig.receiver.wait_for(100);
-    broker.ctl(&["eval", "rabbit:stop(), rabbit:start()."]);
+    broker.eval("rabbit:stop(), rabbit:start()");
     until("every job", || delivered.lock().unwrap().len() == JOBS);
     rig.wait_for_log("Broken RabbitMQ connection detected", 1);
     service.stop();
@@ -70,7 +70,7 @@ fn a_broker_that_restarts_crashes_or_runs_out_of_memory_loses_nothing() {
     let delivered = flaky_receiver(&rig);
     let _service = rig.start();
     // The broker itself does not survive a crash just after it has created a quorum queue.
-    broker.ctl(&["eval", "[dets:sync(Table) || Table <- dets:all()]."]);
+    broker.eval("[dets:sync(Table) || Table <- dets:all()]");
     rig.send_many(0..JOBS, &rig.job("/"));
     rig.receiver.wait_for(300);
     broker.kill();
@@ -113,12 +113,10 @@ fn a_consumer_that_the_broker_drops_without_a_word_is_made_again() {
     let rig = Rig::new("Type = classic");
     let _service = rig.start();
     // The queue is told that its consumers' channels have ended, and the channels are told nothing.
-    let drop_consumers = format!(
-        "{{ok, Q}} = rabbit_amqqueue:lookup(rabbit_misc:r(<<\"/\">>, queue, <<\"{}\">>)), \
-         [gen_server2:call(amqqueue:get_pid(Q), {{notify_down, element(1, C)}}) || C <- rabbit_amqqueue:consumers(Q)].",
-        rig.name
-    );
-    Broker::shared().ctl(&["eval", &drop_consumers]);
+    Broker::shared().eval(&format!(
+        "Q = {}, [gen_server2:call(amqqueue:get_pid(Q), {{notify_down, element(1, C)}}) || C <- rabbit_amqqueue:consumers(Q)]",
+        queue_term(&rig.name)
+    ));
     rig.send_many(0..10, &rig.job("/"));
     rig.receiver.wait_for_each(10);
     rig.wait_for_error("The broker has lost the consumer");

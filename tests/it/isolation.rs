@@ -8,7 +8,6 @@ use serde_json::{Value, json};
 use crate::contract::on_both_stores;
 use crate::http_api::API;
 use crate::support::broker::Broker;
-use crate::support::client::Client;
 use crate::support::http::Caller;
 use crate::support::process::{Process, Signal};
 use crate::support::receiver::{Receiver, status};
@@ -116,24 +115,19 @@ fn held_jobs_come_back_after_a_crash(rig: Rig) {
 #[ignore = "needs RabbitMQ"]
 fn held_jobs_come_back_after_a_start_at_which_the_broker_refused_to_fetch_them() {
     let broker = Broker::shared();
-    broker.ctl(&["add_vhost", "recall"]);
-    broker.ctl(&["set_permissions", "-p", "recall", "harepost", ".*", ".*", ".*"]);
-    let mut rig = Rig::new("");
-    rig.url = format!("{}recall", broker.url());
-    rig.client = Client::connect(&rig.url);
-    rig.configure(&format!("{API}\n[Destination \"*\"]\nRate = 1/m"));
+    let rig = Rig::in_vhost(&[], &format!("{API}\n[Destination \"*\"]\nRate = 1/m"));
     let service = rig.start();
     rig.send_many(0..1000, &rig.job("/"));
     wait_for_held(&rig, 990);
     service.stop();
 
     // The test's own connection, and the consumer's.
-    broker.ctl(&["set_vhost_limits", "-p", "recall", r#"{"max-connections": 2}"#]);
+    broker.ctl(&["set_vhost_limits", "-p", &rig.name, r#"{"max-connections": 2}"#]);
     rig.configure(API);
     let _service = rig.start();
     rig.wait_for_error("come back later than they could");
     assert!(rig.receiver.count() < 500);
-    broker.ctl(&["clear_vhost_limits", "-p", "recall"]);
+    broker.ctl(&["clear_vhost_limits", "-p", &rig.name]);
     rig.receiver.wait_for_each(1000);
 }
 

@@ -59,15 +59,9 @@ fn large_jobs_from_the_main_queue_and_as_dead_letters_take_little_memory() {
         JOBS + 100
     );
     assert_small(&service);
-    crate::support::until("the whole prefetch to be back", || {
-        let consumers = Broker::shared().ctl(&["list_consumers", "queue_name", "prefetch_count"]);
-        let own =
-            consumers.lines().filter_map(|line| line.strip_prefix(&rig.queue("\t"))?.parse::<u32>().ok());
-        own.sum::<u32>() == 1000
-    });
+    crate::support::until("the whole prefetch to be back", || Broker::shared().prefetch(&rig.name) == 1000);
     service.stop();
     assert_eq!(rig.receiver.count(), JOBS + 3100);
-    rig.ok("queues delete --force conf");
 }
 
 #[test]

@@ -113,7 +113,7 @@ fn large_jobs_behind_a_stuck_key_do_not_stay_in_memory() {
 #[ignore = "needs RabbitMQ"]
 fn a_consumer_time_out_keeps_the_order_and_the_count_of_attempts() {
     let broker = Broker::configured("consumer_timeout = 1500");
-    broker.ctl(&["eval", "application:set_env(rabbit, channel_tick_interval, 300)."]);
+    broker.eval("application:set_env(rabbit, channel_tick_interval, 300)");
     // Only a quorum queue can lift it.
     let rig =
         Rig::on(&broker, &format!("Type = classic\n{}", config("fifo", "Schedule = 2s\nMaxAttempts = 4")));
@@ -136,7 +136,7 @@ fn a_user_who_may_not_create_order_queues_is_refused_at_the_start() {
     rig.configure(&config("fifo", ""));
     for allowed in ["_wait.*|_dead|_order", "_wait.*|_dead"] {
         let pattern = format!("^({}({allowed})?|amq\\.default)$", rig.name);
-        broker.ctl(&["set_permissions", "unordered", &pattern, &pattern, &pattern]);
+        broker.set_permissions("unordered", "/", [&pattern; 3]);
         let output = rig.run(&["conf"]);
         assert!(output.code == Some(1) && output.stderr.contains("Order needs a broker user"), "{output:?}");
     }

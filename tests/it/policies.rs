@@ -4,7 +4,7 @@ use lapin::types::AMQPValue;
 use serde_json::json;
 
 use crate::support::broker::{self, Broker};
-use crate::support::client::{Client, persistent, text};
+use crate::support::client::{persistent, text};
 use crate::support::http::Caller;
 use crate::support::receiver::status;
 use crate::support::rig::Rig;
@@ -71,16 +71,10 @@ fn dead_letters_outlast_a_delivery_limit_in_their_order() {
 #[test]
 #[ignore = "needs RabbitMQ"]
 fn the_classic_preset_counts_no_rejection_where_quorum_is_the_default() {
-    let broker = Broker::shared();
     // RabbitMQ 3.10.8 has no default type for a virtual host, so there the queues are classic.
     let default_type: &[_] =
-        if broker.version() < (4, 0) { &[] } else { &["--default-queue-type", "quorum"] };
-    broker.ctl(&[&["add_vhost", "quorum"], default_type].concat());
-    broker.ctl(&["set_permissions", "-p", "quorum", "harepost", ".*", ".*", ".*"]);
-    let mut rig = Rig::new("");
-    rig.url = format!("{}quorum", broker.url());
-    rig.client = Client::connect(&rig.url);
-    rig.configure("WaitDelay = 250ms\n[Http]\nTimeout = 600");
+        if Broker::shared().version() < (4, 0) { &[] } else { &["--default-queue-type", "quorum"] };
+    let rig = Rig::in_vhost(default_type, "WaitDelay = 250ms\n[Http]\nTimeout = 600");
     rig.receiver.script(|_, before| match before.len() {
         ..22 => status(503),
         22 => status(200).after(600),
@@ -189,13 +183,13 @@ fn a_user_who_may_not_publish_is_not_ready_until_that_is_mended() {
     let (broker, mut rig) = (Broker::shared(), Rig::new(""));
     rig.create_queues();
     broker.ctl(&["add_user", "mute", broker::PASSWORD]);
-    broker.ctl(&["set_permissions", "mute", ".*", "^$", ".*"]);
+    broker.set_permissions("mute", "/", [".*", "^$", ".*"]);
     rig.url = broker::url("mute", broker.port);
     rig.configure(crate::http_api::API);
     let (_service, mut api) = (rig.start(), Caller::to(rig.port));
     assert!(rig.warning("permission").contains("amq.default"));
     assert_eq!(api.get("/readyz").status, 503);
-    broker.ctl(&["set_permissions", "mute", ".*", ".*", ".*"]);
+    broker.set_permissions("mute", "/", [".*"; 3]);
     until("it to be ready", || api.get("/readyz").status == 200);
     until("the warning to end", || api.get("/api/v1/status").json()["warnings"] == json!([]));
 }

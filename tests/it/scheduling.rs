@@ -207,10 +207,7 @@ fn jobs_that_hang_are_left_on_their_channel_and_none_is_lost_or_repeated() {
         let service = rig.start();
         rig.receiver.wait_for_each(20_000);
         until("the rest of the window to be on a new channel", || {
-            let consumers = Broker::shared().ctl(&["list_consumers", "queue_name", "prefetch_count"]);
-            let own =
-                consumers.lines().filter_map(|line| line.strip_prefix(&rig.queue("\t"))?.parse::<u32>().ok());
-            (800..=990).contains(&own.sum::<u32>())
+            (800..=990).contains(&Broker::shared().prefetch(&rig.name))
         });
         drop(service);
         rig.wait_for_count("", 10);

@@ -190,10 +190,10 @@ fn deliveries_go_on_in_an_alarm_even_after_a_restart() {
     put(&mut first.api(), "acme", json!({"Url": rig.receiver.url("/")}));
     first.process.stop();
     rig.send_many(0..10, &json!({"destination": "acme"}));
-    broker.ctl(&["set_vm_memory_high_watermark", "0"]);
+    broker.memory_alarm(true);
     let copy = OtherCopy::spawn(&rig, SECRET);
     rig.receiver.wait_for_each(10);
     assert_eq!(copy.api().send("DELETE /api/v1/jobs/1", &Value::Null).status, 503);
-    broker.ctl(&["set_vm_memory_high_watermark", "0.6"]);
+    broker.memory_alarm(false);
     until("changes to work again", || copy.api().send("DELETE /api/v1/jobs/1", &Value::Null).status == 202);
 }

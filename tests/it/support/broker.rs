@@ -5,13 +5,17 @@ use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
-use std::sync::{Arc, LazyLock, OnceLock};
+use std::sync::{Arc, OnceLock};
 
-use serde_json::{Value, json};
+use serde_json::json;
 use tempfile::TempDir;
 
 use super::process::Daemon;
 use super::{WAIT_TIMEOUT, free_port, pki, until, within};
+
+mod admin;
+
+pub use admin::queue_term;
 
 pub const PASSWORD: &str = "s3cr3t-pw";
 /// What `docs/rabbitmq.md` asks for: configure, write and read.
@@ -20,6 +24,7 @@ const OWN_QUEUES: &str = "^(hooks|q[0-9]+)(_.*)?$";
 
 /// Where the RabbitMQ under test is unpacked, unless it is the system's.
 static ROOT: OnceLock<Option<String>> = OnceLock::new();
+static SHARED: OnceLock<Broker> = OnceLock::new();
 
 /// Fetches this version, and makes every broker of this process one of it.
 #[allow(dead_code, reason = "the benchmark has the option; tests/run sets the variable")]
@@ -37,6 +42,8 @@ pub struct Broker {
     cleanup: &'static str,
     /// A cluster's port mapper, which must outlive any one node.
     mapper: Option<Arc<Daemon>>,
+    /// Where other nodes and the admin tools connect.
+    erlang_port: u16,
     pub name: String,
     pub port: u16,
     /// Demands a client certificate.
@@ -47,14 +54,18 @@ pub struct Broker {
 impl Broker {
     /// One node for every test that does not disturb it.
     pub fn shared() -> &'static Self {
-        static SHARED: LazyLock<Broker> = LazyLock::new(|| {
+        SHARED.get_or_init(|| {
             let mut broker = Broker::prepare("test", free_port(), "");
             // A static is never dropped.
             broker.cleanup = "kill -9 $!; rm -rf \"$PWD\"";
             broker.start();
             broker
-        });
-        &SHARED
+        })
+    }
+
+    /// The same, if a test has asked for it.
+    pub fn shared_if_started() -> Option<&'static Self> {
+        SHARED.get()
     }
 
     pub fn started() -> Self {
@@ -82,7 +93,7 @@ impl Broker {
             node.mapper = Some(Arc::clone(&mapper));
             node.start();
         }
-        assert_eq!(nodes[0].ctl(&["eval", "length(rabbit_nodes:all_running())."]).trim(), size.to_string());
+        assert_eq!(nodes[0].eval("length(rabbit_nodes:all_running())"), size.to_string());
         nodes
     }
 
@@ -90,7 +101,7 @@ impl Broker {
         let name = format!("{name}@localhost");
         let folder = tempfile::tempdir().unwrap();
         let (port, tls_port, path) = (free_port(), free_port(), folder.path().display().to_string());
-        let mqtt_port = free_port();
+        let (mqtt_port, erlang_port) = (free_port(), free_port());
         pki::write_to(folder.path());
         let write = |name: &str, text: &str| std::fs::write(folder.path().join(name), text).unwrap();
         write("enabled_plugins", "[rabbitmq_auth_mechanism_ssl, rabbitmq_amqp1_0, rabbitmq_mqtt].");
@@ -126,7 +137,7 @@ load_definitions = {path}/definitions.json
             ("ERL_EPMD_PORT", mapper_port.to_string()),
             ("ERL_EPMD_ADDRESS", "127.0.0.1".into()),
             ("RABBITMQ_NODENAME", name.clone()),
-            ("RABBITMQ_DIST_PORT", free_port().to_string()),
+            ("RABBITMQ_DIST_PORT", erlang_port.to_string()),
             ("RABBITMQ_CONF_ENV_FILE", format!("{path}/env.conf")),
             ("RABBITMQ_CONFIG_FILE", format!("{path}/rabbitmq.conf")),
             ("RABBITMQ_ADVANCED_CONFIG_FILE", format!("{path}/advanced.config")),
@@ -137,7 +148,18 @@ load_definitions = {path}/definitions.json
             ("RUNNING_UNDER_SYSTEMD", "true".into()),
         ];
         let variables = variables.map(|(name, value)| (name.to_owned(), value)).to_vec();
-        Self { daemon: None, folder, variables, cleanup: "", mapper: None, name, port, tls_port, mqtt_port }
+        Self {
+            daemon: None,
+            folder,
+            variables,
+            cleanup: "",
+            mapper: None,
+            erlang_port,
+            name,
+            port,
+            tls_port,
+            mqtt_port,
+        }
     }
 
     pub fn start(&mut self) {
@@ -160,7 +182,7 @@ load_definitions = {path}/definitions.json
     pub fn hurry(&self) {
         let settings = "[{rabbit, [{dead_letter_worker_publisher_confirm_timeout, 5000}, {heartbeat, 5}]}]";
         std::fs::write(self.folder.path().join("advanced.config"), format!("{settings}.")).unwrap();
-        self.ctl(&["eval", &format!("application:set_env({settings}).")]);
+        self.eval(&format!("application:set_env({settings})"));
     }
 
     /// As `kill -9`.
@@ -169,44 +191,8 @@ load_definitions = {path}/definitions.json
         until("RabbitMQ to die", || TcpStream::connect(("127.0.0.1", self.port)).is_err());
     }
 
-    pub fn ctl(&self, arguments: &[&str]) -> String {
-        let words = words("rabbitmqctl");
-        let output = Command::new(&words[0])
-            .args(&words[1..])
-            .arg("-q")
-            .args(arguments)
-            .envs(self.variables.clone())
-            .output()
-            .unwrap();
-        assert!(output.status.success(), "rabbitmqctl {arguments:?}: {output:?}");
-        String::from_utf8(output.stdout).unwrap()
-    }
-
-    /// Sets a policy on the queues whose names match, in place of any with the same pattern.
-    pub fn set_policy(&self, pattern: &str, definition: &Value) {
-        self.ctl(&["set_policy", "--apply-to", "queues", pattern, pattern, &definition.to_string()]);
-    }
-
-    pub fn clear_policy(&self, pattern: &str) {
-        self.ctl(&["clear_policy", pattern]);
-    }
-
-    pub fn memory_alarm(&self, is_on: bool) {
-        self.ctl(&["set_vm_memory_high_watermark", if is_on { "0.0000001" } else { "0.4" }]);
-    }
-
     pub fn url(&self) -> String {
         url("harepost", self.port)
-    }
-
-    /// The major and minor version.
-    pub fn version(&self) -> (u32, u32) {
-        static VERSION: OnceLock<(u32, u32)> = OnceLock::new();
-        *VERSION.get_or_init(|| {
-            let shown = self.ctl(&["version"]);
-            let mut numbers = shown.trim().split('.').map(|number| number.parse().unwrap());
-            (numbers.next().unwrap(), numbers.next().unwrap())
-        })
     }
 
     /// A queue's AMQP 1.0 address.

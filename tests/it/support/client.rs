@@ -49,6 +49,10 @@ impl Client {
         Self(Some(RUNTIME.block_on(connect(url))))
     }
 
+    pub fn has_broker(&self) -> bool {
+        self.0.is_some()
+    }
+
     fn on_channel<T>(&self, work: impl AsyncFnOnce(Channel) -> lapin::Result<T>) -> lapin::Result<T> {
         RUNTIME.block_on(async { work(self.0.as_ref().expect("a broker").create_channel().await?).await })
     }

@@ -68,6 +68,18 @@ impl Rig {
         Self::with(broker.url(), Client::connect(&broker.url()), more)
     }
 
+    /// In a virtual host of its own on the shared broker, which has the rig's name. The options are
+    /// those of `rabbitmqctl add_vhost`.
+    pub fn in_vhost(options: &[&str], more: &str) -> Self {
+        let (broker, mut rig) = (Broker::shared(), Self::embedded(""));
+        broker.ctl(&[&["add_vhost", &rig.name], options].concat());
+        broker.set_permissions("harepost", &rig.name, [".*"; 3]);
+        rig.url = broker.url() + &rig.name;
+        rig.client = Client::connect(&rig.url);
+        rig.configure(more);
+        rig
+    }
+
     /// Its store is in the folder `data`.
     pub fn embedded(more: &str) -> Self {
         Self::with(String::new(), Client::default(), more)
@@ -281,6 +293,9 @@ impl Drop for Rig {
             let tail: Vec<_> = log.lines().rev().take(15).collect();
             tail.iter().rev().for_each(|line| eprintln!("log: {line}"));
             eprintln!("stderr: {}", self.read("stderr"));
+        } else if let Some(broker) = Broker::shared_if_started().filter(|_| self.client.has_broker()) {
+            // Even idle, a rig's 31 quorum queues would slow down every later test.
+            broker.delete_queues(&self.name);
         }
     }
 }

@@ -244,7 +244,7 @@ fn awaiting(stage: &Stage, error: &str, cause: impl FnOnce()) {
 
 fn permit(stage: &Stage, write: &str) {
     let [configure, _, read] = LEAST_PERMISSIONS;
-    stage.brokers[0].ctl(&["set_permissions", "service", configure, write, read]);
+    stage.brokers[0].set_permissions("service", "/", [configure, write, read]);
 }
 
 fn cut(stage: &Stage) {
@@ -284,7 +284,6 @@ fn step_clock(stage: &Stage, seconds: i64) {
 /// In milliseconds. Only new channels take these up.
 fn time_out_consumers(stage: &Stage, after: u32, checked_every: u32) {
     let settings = format!("[{{consumer_timeout, {after}}}, {{channel_tick_interval, {checked_every}}}]");
-    stage.brokers[0]
-        .ctl(&["eval", &format!("rpc:multicall(application, set_env, [[{{rabbit, {settings}}}]]).")]);
+    stage.brokers[0].eval(&format!("rpc:multicall(application, set_env, [[{{rabbit, {settings}}}]])"));
     cut(stage);
 }
