@@ -30,7 +30,7 @@ pub fn run(options: &Options) {
             None => rig.start(),
         };
         until("the subscription", || {
-            rig.read("log").contains("is subscribed") || rig.read("log").contains("Connected to broker")
+            ["is subscribed", "Connected to broker"].iter().any(|sign| rig.logged("log", sign) > 0)
         });
         std::thread::sleep(std::time::Duration::from_millis(500));
         let began = Instant::now();

@@ -71,7 +71,7 @@ fn a_link_takes_every_form_and_keeps_what_is_bad_or_huge() {
     let broker = Broker::shared();
     let url = format!("{}?sasl=plain&hostname=vhost:/&idle_time_out=6000", broker.url());
     let rig = beside(broker, &link(&url, "[Message]\nMaxSize = 100KiB"));
-    let (_service, (messages, ids)) = (subscribed(&rig), every_form(&rig));
+    let (service, (messages, ids)) = (subscribed(&rig), every_form(&rig));
     rig.client.publish(
         &rig.queue("_in"),
         [b"{".to_vec(), vec![b' '; 5_000_000]].map(|payload| (payload, persistent(&[]))),
@@ -87,6 +87,7 @@ fn a_link_takes_every_form_and_keeps_what_is_bad_or_huge() {
         json!([{"value": rig.job_with_id("later"), "properties": {"deliver_after": 8}}]),
     );
     rig.receiver.job("later");
+    service.stop();
     assert!(!rig.read("log").contains("Reconnect"));
 }
 
@@ -101,9 +102,10 @@ fn a_link_fails_over_and_logs_in_by_certificate() {
         broker.tls_port
     );
     let rig = beside(broker, &link(&urls, "CaFile = ca.pem\nCertFile = client.pem\nKeyFile = client.key"));
-    let _service = subscribed(&rig);
+    let service = subscribed(&rig);
     send(Peer::Proton, broker.port, &rig.queue("_in"), numbered(&rig, 0..3));
     rig.receiver.wait_for_each(3);
+    service.stop();
     let log = rig.read("log");
     assert!(log.contains("the PLAIN login was refused") && !log.contains("hunter2"), "{log}");
 }
@@ -131,8 +133,9 @@ fn a_link_stops_as_delete_after_says_in_every_ack_mode() {
 fn a_link_drains_a_deep_queue_without_reconnecting() {
     let rig = beside(Broker::shared(), &link(&Broker::shared().url(), ""));
     fill(&rig, 0..10_000);
-    let _service = rig.start();
-    crate::support::until("the end", || rig.receiver.count() >= 10_000 || !rig.read("err").is_empty());
+    let service = rig.start();
+    rig.receiver.wait_for_each(10_000);
+    service.stop();
     assert_eq!(rig.read("err"), "");
 }
 

@@ -16,7 +16,7 @@ use crate::support::{unix_millis, until};
 #[ignore = "needs RabbitMQ"]
 fn unreadable_messages_become_dead_letters_with_their_bytes_and_the_cause() {
     let rig = Rig::new("[Message]\nMaxSize = 1KiB");
-    let _service = rig.start();
+    let service = rig.start();
     let url = rig.receiver.url("/");
     for (payload, cause) in [
         (b"\x80\x81\xfe".to_vec(), "not a JSON object"),
@@ -34,7 +34,7 @@ fn unreadable_messages_become_dead_letters_with_their_bytes_and_the_cause() {
     }
     rig.send("good", &rig.job("/"));
     rig.story("good");
-    rig.wait_for_error("MaxSize");
+    service.stop();
     assert_eq!((rig.receiver.count(), rig.read("err").matches("Parse failed: ").count()), (1, 7));
 }
 
@@ -42,7 +42,7 @@ fn unreadable_messages_become_dead_letters_with_their_bytes_and_the_cause() {
 #[ignore = "needs RabbitMQ"]
 fn properties_that_are_not_text_do_not_block_the_queue() {
     let rig = Rig::classic("");
-    let _service = rig.start();
+    let service = rig.start();
     let mut publish = Command::new("amqp-publish");
     publish.args([
         "-u",
@@ -56,6 +56,7 @@ fn properties_that_are_not_text_do_not_block_the_queue() {
     assert!(publish.status().unwrap().success());
     let letter = rig.dead_letter();
     assert_eq!([header(&letter, "x-harepost-reason"), header(&letter, "caf%E9")], ["rejected", "1"]);
+    service.stop();
     assert!(!rig.read("log").contains("Broken"));
 }
 

@@ -74,10 +74,11 @@ fn headers_give_way_to_the_frame_size(broker: &Broker) {
     for config in ["[Retry]\nSchedule = 500ms", "WaitDelay = 500ms"] {
         let rig = Rig::on(broker, &format!("{config}\n{API}"));
         rig.receiver.script(|_, before| status(if before.is_empty() { 500 } else { 200 }));
-        let _service = rig.start();
+        let service = rig.start();
         rig.send_with("1", &rig.job("/"), &[("padding", text(&"x".repeat(8100)))]);
         rig.wait_for_log("Message ID 1 - Http request success", 1);
         assert_eq!(Caller::to(rig.port).metric("skipped_total{kind=\"header\"}"), Some(1.0));
+        service.stop();
         assert!(!rig.read("err").contains("Reconnect"));
     }
 }
@@ -127,7 +128,7 @@ fn in_an_alarm_jobs_and_their_callbacks_go_out_and_the_queue_drains() {
 
     failing.script(|_, _| status(200));
     broker.memory_alarm(false);
-    until("the rest", || rig.read("log").matches("Http request success").count() >= 330 + 300 + 60);
+    rig.wait_for_log("Http request success", 330 + 300 + 60);
     until("it to be ready", || api.get("/readyz").status == 200);
 }
 

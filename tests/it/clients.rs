@@ -21,13 +21,14 @@ fn a_device_may_speak_mqtt_31_and_many_topics_go_in_several_packets() {
         mosquitto.port
     );
     let rig = Rig::embedded(&format!("{}\n{subscriber}", crate::mqtt_listener::LISTENER));
-    let _service = crate::mqtt_subscriber::subscribed(&rig);
+    let service = crate::mqtt_subscriber::subscribed(&rig);
     let long_login = format!("-V mqttv31 -q 1 -t t -u u -P {}", "p".repeat(200));
     publish(rig.port, &long_login, rig.job_with_id(0).to_string());
     for (id, topic) in [(1, 0), (2, 8), (3, 19)] {
         publish(mosquitto.port, &format!("-q 1 -t t/{topic}"), rig.job_with_id(id).to_string());
     }
     rig.receiver.wait_for_each(4);
+    service.stop();
     assert_eq!(rig.read("log").matches("is subscribed").count(), 1);
 }
 
@@ -58,7 +59,7 @@ fn jms_habits_end_only_their_link_and_delays_and_encodings_are_kept() {
 #[ignore = "needs RabbitMQ"]
 fn the_main_queue_takes_a_delay_header_and_refuses_a_time_decades_ago() {
     let rig = Rig::new("[Message]\nDelayHeader = x-delay");
-    let (_service, began) = (rig.start(), unix_millis());
+    let (service, began) = (rig.start(), unix_millis());
     rig.send_with("later", &rig.job("/"), &[("x-delay", text("1500"))]);
     rig.send_with("served", &rig.job("/"), &[("x-delay", lapin::types::AMQPValue::LongInt(-60_000))]);
     rig.send("old", &json!({"url": rig.receiver.url("/"), "deliver_at": "20261220"}));
@@ -66,6 +67,7 @@ fn the_main_queue_takes_a_delay_header_and_refuses_a_time_decades_ago() {
     assert!(rig.receiver.job("later").at >= began + 1500);
     rig.receiver.job("served");
     assert!(rig.story("old")[0].contains("'deliver_at' is 1970"));
+    service.stop();
     assert_eq!(rig.read("err").matches("Field 'payload' is unknown").count(), 1);
 }
 

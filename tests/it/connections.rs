@@ -109,11 +109,12 @@ fn a_cut_or_silent_connection_heals() {
 #[ignore = "needs RabbitMQ"]
 fn steady_deliveries_stand_in_for_the_brokers_heartbeats() {
     let rig = Rig::new("[Connection]\nHeartbeat = 3");
-    let (_service, began) = (rig.start(), std::time::Instant::now());
+    let (service, began) = (rig.start(), std::time::Instant::now());
     for number in (0..).take_while(|_| began.elapsed().as_secs() < 10) {
         assert_delivers(&rig, &number.to_string());
         std::thread::sleep(std::time::Duration::from_millis(200));
     }
+    service.stop();
     assert_eq!(rig.read("log").matches(READY).count(), 1);
 }
 

@@ -150,12 +150,13 @@ fn a_paused_destination_waits_even_across_a_restart(rig: Rig) {
         json!({"paused": [rig.receiver.address]})
     );
     service.stop();
-    let (_service, mut api) = (rig.start(), Caller::to(rig.port));
+    let (service, mut api) = (rig.start(), Caller::to(rig.port));
     api.post(&(0..1500).map(|id| rig.job_with_id(id)).chain([json!({"url": other.url("/")})]).collect());
     other.wait_for(1);
     assert_eq!(rig.receiver.count(), 0);
     assert_eq!([(); 2].map(|()| api.send(&format!("DELETE {path}"), &json!(null)).status), [200, 404]);
     rig.receiver.wait_for_each(1500);
+    service.stop();
     assert!(!rig.read("log").contains("Retry Count"));
 }
 

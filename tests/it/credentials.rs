@@ -54,7 +54,9 @@ fn each_attempt_is_signed_anew_with_the_secrets_of_its_time_under_one_id() {
         let shown = rig.ok("check conf");
         let public = shown.split_once("(whpk_").unwrap().1.split_once(')').unwrap().0;
         assert!([OLD, NEW, &format!("whpk_{public}")].iter().all(|secret| verifies(first[2], secret)));
-        let stored = format!("{:?}{}{shown}", rig.dead_letter(), rig.read("log"));
+        let letter = rig.dead_letter();
+        service.stop();
+        let stored = format!("{letter:?}{}{shown}", rig.read("log"));
         assert!([OLD, NEW, ED25519].iter().all(|secret| !stored.contains(&secret[6..20])));
     }
 }
@@ -132,7 +134,7 @@ fn a_token_is_fetched_once_for_all_and_once_more_after_a_401() {
         status(200).saying(json!({"access_token": format!("t{}", before.len()), "expires_in": "3600"}))
     });
     let rig = with_oauth(&issuer);
-    let (_service, mut api) = (rig.start(), Caller::to(rig.port));
+    let (service, mut api) = (rig.start(), Caller::to(rig.port));
     api.post(&(0..100).map(|id| rig.job_with_id(id)).collect());
     rig.wait_for_log("Http request success", 100);
     let asked = issuer.seen();
@@ -148,9 +150,11 @@ fn a_token_is_fetched_once_for_all_and_once_more_after_a_401() {
     });
     api.post(&(100..200).map(|id| rig.job_with_id(id)).collect());
     rig.wait_for_log("Http request success", 200);
-    assert_eq!((issuer.count(), rig.read("err").as_str()), (2, ""));
-    api.post(&rig.job("/never"));
+    assert_eq!(issuer.count(), 2);
+    api.post(&json!({"url": rig.receiver.url("/never"), "message_id": "never"}));
     assert_eq!((&rig.dead(1)[0]["reason"], issuer.count()), (&json!("rejected"), 3));
+    service.stop();
+    assert_eq!([rig.read("err").lines().count(), rig.lines("err", "never").len()], [1, 1]);
 }
 
 #[test]
@@ -164,12 +168,11 @@ fn with_no_token_the_attempt_fails_and_a_token_is_not_used_past_its_life() {
     });
     let rig = with_oauth(&issuer);
     rig.receiver.script(|_, before| status(if before.is_empty() { 500 } else { 200 }));
-    let _service = rig.start();
+    let service = rig.start();
     Caller::to(rig.port).post(&rig.job_with_id(0));
-    assert!(
-        rig.story("0")[1].ends_with("401 Unauthorized (invalid_client)")
-            && !rig.read("log").contains("hunter")
-    );
+    assert!(rig.story("0")[1].ends_with("401 Unauthorized (invalid_client)"));
+    service.stop();
+    assert!(!rig.read("log").contains("hunter"));
     let seen = rig.receiver.seen();
     assert_eq!([0, 1].map(|n| seen[n].header("authorization")), [Some("Bearer t4"), Some("Bearer t5")]);
 }

@@ -75,7 +75,7 @@ fn dead_letters_are_listed_shown_and_purged_by_any_filter() {
 #[ignore = "needs RabbitMQ"]
 fn a_replay_starts_a_fresh_deadline_and_attempt_count() {
     let rig = Rig::new("[Retry]\nSchedule = 300ms\nMaxAttempts = 2");
-    let _service = rig.start();
+    let service = rig.start();
     rig.receiver.script(|_, before| status(if before.len() < 3 { 500 } else { 200 }));
     rig.send("spent", &rig.job("/"));
     rig.wait_for_count("_dead", 1);
@@ -90,9 +90,10 @@ fn a_replay_starts_a_fresh_deadline_and_attempt_count() {
 
     assert_eq!(dead(&rig, "replay spent"), json!({"replayed": 1}));
     rig.wait_for_log("Http request success", 1);
-    assert_eq!(rig.lines("log", "spent")[6], "Parsed successfully");
     assert_eq!(dead(&rig, "replay --all"), json!({"replayed": 2}));
     rig.wait_for_log("Http request success", 3);
+    service.stop();
+    assert_eq!(rig.lines("log", "spent")[6], "Parsed successfully");
     assert_eq!(rig.count("_dead"), Some(0));
 }
 

@@ -64,7 +64,7 @@ fn each_has_its_own_secrets_and_a_correction_reaches_what_waits_and_what_is_dead
     assert_eq!([&letter["reason"], &letter["destination"]], ["unrouted", "brief"]);
     drop(killed);
 
-    let (_service, mut api, moved) = (rig.start(), Caller::to(rig.port), Receiver::start());
+    let (service, mut api, moved) = (rig.start(), Caller::to(rig.port), Receiver::start());
     let listed = rig.ok("destinations list conf");
     assert!(listed.contains("acme") && listed.contains("globex") && !listed.contains("brief"), "{listed}");
     for name in ["globex", "brief"] {
@@ -74,6 +74,7 @@ fn each_has_its_own_secrets_and_a_correction_reaches_what_waits_and_what_is_dead
     rig.ok(&format!("dead replay --host {} --config conf", moved.address));
     assert_eq!(["2", "4"].map(|id| moved.job(id).head.uri.to_string()), ["/globex", "/brief"]);
     assert_eq!(api.pages("/api/v1/destinations?limit=2&").len(), 3);
+    service.stop();
     assert!(!rig.read("log").contains("hunter2"));
 }
 
@@ -168,9 +169,10 @@ fn a_job_that_is_cancelled_in_its_lane_does_not_come_back(rig: Rig) {
     cancel(&mut api, "1");
     rig.send("1", &rig.job("/new"));
     service.stop();
-    let _service = rig.start();
+    let service = rig.start();
     Caller::to(rig.port).send("DELETE /api/v1/paused/127.0.0.1", &Value::Null);
     rig.receiver.wait_for_each(3);
+    service.stop();
     assert_eq!(
         (rig.receiver.job("1").head.uri.path(), rig.lines("log", "1")[0].as_str()),
         ("/new", "Cancelled")

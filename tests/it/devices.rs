@@ -83,7 +83,9 @@ fn a_password_file_is_read_again_on_hup_and_only_a_changed_user_is_disconnected(
     std::fs::write(rig.path("passwd"), "stays:hunter2").unwrap();
     service.signal(Signal::HUP);
     rig.wait_for_error("Keeping the previous configuration");
-    assert!(is_open(&mut devices[0].0) && !rig.read("err").contains("hunter2"));
+    assert!(is_open(&mut devices[0].0));
+    service.stop();
+    assert!(!rig.read("log").contains("hunter2"));
 }
 
 #[test]
@@ -198,7 +200,7 @@ fn the_example_config_does_the_whole_job() {
     ];
     rig.configure(&here.iter().fold(example, |text, (from, to)| text.replace(from, to)));
     mosquitto_passwd(&rig, "-b -c passwd boiler secret");
-    let _service =
+    let service =
         rig.start_with(rig.command().env("SLACK_WEBHOOK_URL", slack.url("/")).env("API_TOKEN", "t"));
     let send = |topic: &str, payload: Value| {
         publish(rig.port, &format!("-q 1 -u boiler -P secret -t devices/{topic}"), payload.to_string())
@@ -221,6 +223,7 @@ fn the_example_config_does_the_whole_job() {
     let presence = rig.receiver.wait_for(before + 2).split_off(before);
     assert_eq!(presence.iter().map(|seen| seen.json()["online"].clone()).collect::<Vec<_>>(), [true, false]);
     assert_eq!((presence[0].head.uri.path(), slack.count()), ("/devices/boiler/presence", 2));
+    service.stop();
     assert!(!rig.read("log").contains(" error="));
 }
 

@@ -113,9 +113,10 @@ fn the_compact_log_has_a_line_for_each_attempt_and_outcome_and_json_has_the_same
             "[Log]\nFormat = {format}\n[Retry]\nSchedule = 100ms\n[Destination \"acme\"]\nUrl = {{receiver}}/secret"
         ));
         rig.receiver.script(|_, before| status(if before.is_empty() { 503 } else { 200 }));
-        let _service = rig.start();
+        let service = rig.start();
         rig.send("a \"b\"\n", &json!({"destination": "acme"}));
         rig.wait_for_log("delivered", 1);
+        service.stop();
         assert!(!rig.read("log").contains("secret"));
         rig.read("log").lines().filter(|line| line.contains("acme")).map(str::to_owned).collect::<Vec<_>>()
     };

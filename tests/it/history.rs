@@ -93,7 +93,7 @@ fn copies_share_postgresql_and_deliver_on_while_it_is_down() {
         |more| format!("{API}\n[Retry]\nSchedule = 300ms\n[History]\nUrl = {}{more}", postgres.url());
     let [writer, reader, distrustful] = ["?sslmode=verify-full\nCaFile = ca.pem", "", "?sslmode=require"]
         .map(|more| Rig::embedded(&config(more)));
-    let _services = [writer.start(), reader.start(), distrustful.start()];
+    let (service, _others) = (writer.start(), [reader.start(), distrustful.start()]);
     keeps_states_and_attempts(&writer, &reader);
     distrustful.wait_for_log("invalid peer certificate", 1);
 
@@ -105,6 +105,9 @@ fn copies_share_postgresql_and_deliver_on_while_it_is_down() {
     assert_eq!((api.get("/api/v1/jobs/gone").status, api.metric("history_up")), (503, Some(0.0)));
     postgres.start();
     until("history to be back", || api.get("/api/v1/jobs/gone").status == 200);
+    // A stop would wait for the request that hangs.
+    writer.receiver.stop_serving();
+    service.stop();
     assert!(!writer.read("log").contains(PASSWORD));
 }
 

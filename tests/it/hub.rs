@@ -37,7 +37,7 @@ fn post(rig: &Rig, event: &str) -> Answer {
 fn each_subscriber_gets_the_event_as_published_and_fails_alone() {
     let (rig, audit) = hub("");
     audit.script(|_, _| status(404));
-    let (_service, event) =
+    let (service, event) =
         (rig.start(), r#"{ "message_type": "order_created", "content": {"total": 1.50} }"#);
     assert_eq!(post(&rig, event).status, 200);
     assert_eq!((&rig.dead(1)[0]["reason"], audit.count(), rig.receiver.count()), (&json!("exhausted"), 5, 1));
@@ -47,6 +47,7 @@ fn each_subscriber_gets_the_event_as_published_and_fails_alone() {
         ["/order_created", "/default/order_created"]
     );
     assert!(billed.body == event && billed.header("content-type") == Some("application/json"));
+    service.stop();
     assert_eq!(rig.read("log").matches("the manifest's keys are ignored").count(), 1);
 }
 

@@ -199,7 +199,7 @@ fn a_backlog_comes_back_on_two_copies_past_the_held_jobs_of_other_hosts() {
     });
     let _first = rig.start();
     let _second = Process::spawn(rig.command().arg("conf").env("HAREPOST_LOG_LOGFILE", "log2"));
-    until("the second copy", || rig.read("log2").contains(READY));
+    until("the second copy", || rig.logged("log2", READY) > 0);
     // So many hosts that they are in every hold queue, as good as surely.
     let dead_port = crate::support::free_port();
     for host in 2..40 {
@@ -211,8 +211,7 @@ fn a_backlog_comes_back_on_two_copies_past_the_held_jobs_of_other_hosts() {
     });
     is_up.store(true, SeqCst);
     until("every job", || {
-        ["log", "log2"].map(|file| rig.read(file).matches("request success").count()).iter().sum::<usize>()
-            >= 2000
+        ["log", "log2"].map(|file| rig.logged(file, "request success")).iter().sum::<usize>() >= 2000
     });
     assert_eq!(distinct(&rig.receiver.ids()), 2000);
 }

@@ -18,7 +18,7 @@ const ALARMS: &str =
 #[ignore = "needs Mosquitto"]
 fn every_qos_of_both_versions_is_taken() {
     let rig = Rig::embedded(LISTENER);
-    let _service = rig.start();
+    let service = rig.start();
     for (id, options) in
         ["311 -q 0", "311 -q 1", "311 -q 2 -r", "v5 -q 0", "v5 -q 1 -r", "v5 -q 2"].iter().enumerate()
     {
@@ -27,6 +27,7 @@ fn every_qos_of_both_versions_is_taken() {
         assert!(!output.contains("rror"), "{output}");
     }
     rig.receiver.wait_for_each(6);
+    service.stop();
     assert_eq!((rig.receiver.count(), rig.read("log").contains("closed the connection")), (6, false));
 }
 
@@ -97,7 +98,7 @@ fn a_message_expiry_is_the_deadline() {
 fn logins_and_client_certificates_are_checked_and_subscriptions_granted() {
     let tls = "CertFile = server.pem\nKeyFile = server.key\nClientCaFile = ca.pem";
     let rig = Rig::embedded(&format!("{LISTENER}\nUser = ann:p#1\nUser = bob:p:2\n{tls}"));
-    let _service = rig.start();
+    let service = rig.start();
     let [ca, cert, key] =
         ["ca.pem", "client.pem", "client.key"].map(|name| rig.path(name).display().to_string());
     let certified = format!("--cafile {ca} --cert {cert} --key {key}");
@@ -112,13 +113,14 @@ fn logins_and_client_certificates_are_checked_and_subscriptions_granted() {
         let output = publish(rig.port, &format!("{options} -q 1 -t t"), rig.job("/").to_string());
         assert_eq!(acknowledged(&output).len(), usize::from(is_taken), "{options}: {output}");
     }
-    assert!(!rig.read("log").contains("p:2"));
     for version in ["311", "5"] {
         let options =
             format!("-h 127.0.0.1 -p {} {certified} -u ann -P p#1 -t t -d -E -V {version}", rig.port);
         let output = Tool::start(Command::new("mosquitto_sub").args(options.split(' ')), b"").finish();
         assert!(output.contains("Subscribed (mid: 1): 0"), "{output}");
     }
+    service.stop();
+    assert!(!rig.read("log").contains("p:2"));
 }
 
 #[test]

@@ -22,7 +22,7 @@ fn source(port: u16, more: &str) -> String {
 
 #[track_caller]
 pub fn subscribed(rig: &Rig) -> Process {
-    let (before, service) = (rig.read("log").matches("is subscribed").count(), rig.start());
+    let (before, service) = (rig.logged("log", "is subscribed"), rig.start());
     rig.wait_for_log("is subscribed", before + 1);
     service
 }
@@ -75,7 +75,7 @@ fn a_bad_or_huge_message_is_a_dead_letter_and_no_reconnect() {
     for version in VERSIONS {
         let broker = Mosquitto::started();
         let rig = Rig::embedded(&source(broker.port, &format!("{version}\n[Message]\nMaxSize = 1MiB")));
-        let _service = subscribed(&rig);
+        let service = subscribed(&rig);
         publish(broker.port, "-q 1 -t hooks/huge", vec![b'x'; 20 << 20]);
         publish(broker.port, "-q 1 -t hooks/bad", b"\xff");
         let large = serde_json::json!({"url": rig.receiver.url("/"), "body": "x".repeat(1_000_000)});
@@ -90,6 +90,7 @@ fn a_bad_or_huge_message_is_a_dead_letter_and_no_reconnect() {
             (1_000_000, version.ends_with('5'))
         );
         assert!(rig.dead(2).iter().all(|letter| letter["reason"] == "invalid"));
+        service.stop();
         assert!(!rig.read("log").contains("Reconnect"));
     }
 }
@@ -102,9 +103,10 @@ fn it_fails_over_to_a_broker_with_tls_and_a_login() {
     let files = "CaFile = ca.pem\nCertFile = client.pem\nKeyFile = client.key";
     let rig =
         Rig::embedded(&source(free_port(), &format!("{}\n{}\n{files}", secure("hunter2"), secure(PASSWORD))));
-    let _service = subscribed(&rig);
+    let service = subscribed(&rig);
     publish_all(&rig, broker.port, 0..1);
     rig.receiver.wait_for_each(1);
+    service.stop();
     let log = rig.read("log");
     assert!(log.contains("refused the connection: NotAuthorized") && !log.contains("hunter2"), "{log}");
 }

@@ -59,7 +59,7 @@ fn metrics_count_what_happened_and_pass_promtool() {
 fn logs_can_be_json_and_a_traceparent_reaches_the_receiver() {
     const PARENT: &str = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01";
     let rig = Rig::new(&format!("{API}\n[Log]\nFormat = json"));
-    let _service = rig.start();
+    let service = rig.start();
     rig.send_with("a\"\n", &rig.job("/"), &[("traceparent", text(PARENT)), ("tracestate", text("a=b"))]);
     assert_eq!(rig.receiver.wait_for(1)[0].header("tracestate"), Some("a=b"));
     Caller::to(rig.port)
@@ -71,6 +71,7 @@ fn logs_can_be_json_and_a_traceparent_reaches_the_receiver() {
         .unwrap();
     assert!(rig.receiver.wait_for(2).iter().all(|seen| seen.header("traceparent") == Some(PARENT)));
     rig.wait_for_log("Dropping", 2);
+    service.stop();
     let lines: Vec<Value> = rig.read("log").lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     let story: Vec<_> = lines
         .iter()

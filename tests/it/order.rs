@@ -172,7 +172,7 @@ fn latest_ends_the_older_jobs_that_are_not_under_way(new_rig: fn(&str) -> Rig) {
         "works-0" => status(200).after(5),
         _ => status(200),
     });
-    let (_service, keys) = (rig.start(), ["waits", "fails", "works"]);
+    let (service, keys) = (rig.start(), ["waits", "fails", "works"]);
     post(&rig, keys.map(|key| job(&rig, key, 0)));
     rig.receiver.wait_for(3);
     rig.wait_for_log("Queueing for retry", 1);
@@ -188,9 +188,10 @@ fn latest_ends_the_older_jobs_that_are_not_under_way(new_rig: fn(&str) -> Rig) {
     sent.sort();
     assert_eq!(sent, ["fails-0", "fails-3", "waits-0", "waits-3", "works-0", "works-3"]);
     assert!(rig.receiver.job("works-3").at >= rig.receiver.job("works-0").at + 5000);
-    assert_eq!(rig.lines("log", "fails-0").last().unwrap(), "Superseded");
     assert_eq!(callbacks.wait_for(1)[0].json()["outcome"], "superseded");
     Caller::to(rig.port).wait_for_metric("jobs_total{source=\"api\",outcome=\"superseded\"}", 6.0);
+    service.stop();
+    assert_eq!(rig.lines("log", "fails-0").last().unwrap(), "Superseded");
     rig.dead(0);
 }
 

@@ -159,7 +159,7 @@ fn drop_head_is_reported_at_start_or_once_it_drops() {
     let _service = rig.start();
     until("the warning", || {
         rig.send("1", &rig.job("/post/404/0"));
-        rig.read("err").contains(&format!("Queue {}_dead is at its max-length", rig.name))
+        rig.logged("err", &format!("Queue {}_dead is at its max-length", rig.name)) > 0
     });
 }
 
@@ -216,7 +216,7 @@ fn a_stream_is_refused_as_the_main_queue_and_as_a_source() {
         until(sign, || {
             let job = rig.job("/").to_string().into_bytes();
             rig.client.publish(&rig.queue("_in"), [(job, persistent(&[]))]);
-            rig.read("err").contains(sign)
+            rig.logged("err", sign) > 0
         });
         assert_eq!(rig.receiver.count(), 0);
     }
@@ -235,9 +235,10 @@ fn a_publisher_can_declare_the_queue_as_the_docs_say() {
     };
     let arguments: Vec<_> = arguments.iter().map(|(name, given)| (name.as_str(), value(given))).collect();
     rig.client.declare(&rig.name, &arguments).unwrap();
-    let _service = rig.start();
+    let service = rig.start();
     rig.client.declare(&rig.name, &arguments).unwrap();
     rig.send("1", &rig.job("/"));
     rig.story("1");
+    service.stop();
     assert_eq!(rig.read("err"), "");
 }

@@ -120,13 +120,14 @@ fn http2_server(delay: Option<Duration>) -> String {
 #[test]
 fn http2_gives_way_to_http1_and_a_wait_for_a_stream_is_not_the_receivers_time() {
     let rig = Rig::with_api(&format!("{ONCE}\nTimeout = 5\n[Destination \"localhost\"]\nHttpVersion = 1.1"));
-    let _service = rig.start();
+    let service = rig.start();
     rig.send_many(0..40, &json!({"url": http2_server(Some(Duration::from_secs(1)))}));
     rig.wait_for_log(OK, 40);
     let demanding = http2_server(None);
     (0..2).for_each(|_| assert_eq!(result_of(&rig, &demanding), OK));
     let hanging_on_http2 = http2_server(Some(Duration::from_secs(60)));
     assert_eq!(result_of(&rig, &hanging_on_http2.replace("127.0.0.1", "localhost")), OK);
+    service.stop();
     assert_eq!(rig.read("err"), "");
 }
 

@@ -127,11 +127,12 @@ fn a_host_that_hangs_stalls_no_other() {
 fn a_rate_limit_holds_and_setting_aside_costs_no_attempt() {
     let rig =
         Rig::new("PrefetchCount = 100\n[Retry]\nMaxAttempts = 1\n[Destination \"127.0.0.1\"]\nRate = 100/s");
-    let _service = rig.start_with(rig.command().arg("--debug"));
+    let service = rig.start_with(rig.command().arg("--debug"));
     let began = unix_millis();
     rig.send_many(0..400, &rig.job("/"));
     rig.receiver.wait_for_each(400);
     assert!(rig.receiver.seen().iter().enumerate().all(|(n, seen)| seen.at >= began + 10 * n as i64 - 1));
+    service.stop();
     let log = rig.read("log");
     assert!(log.contains("Set aside") && !log.contains("Retry Count"));
 }
@@ -147,7 +148,8 @@ fn the_breaker_spares_a_failing_host_and_every_job_arrives_once_it_is_back() {
     rig.wait_for_log("Http request success", 50);
     let seen = rig.receiver.seen();
     assert!(seen[7].at - seen[4].at >= 2000, "no pause");
-    assert!(rig.read("err").contains("Breaker opened") && rig.read("log").contains("Breaker closed"));
+    rig.wait_for_error("Breaker opened");
+    rig.wait_for_log("Breaker closed", 1);
 }
 
 #[test]
@@ -163,9 +165,9 @@ fn two_copies_share_the_queues() {
     });
     let _first = rig.start();
     let _second = Process::spawn(rig.command().arg("conf").env("HAREPOST_LOG_LOGFILE", "log2"));
-    until("the second copy", || rig.read("log2").contains(READY));
+    until("the second copy", || rig.logged("log2", READY) > 0);
     rig.send_many(0..200, &rig.job("/"));
-    let successes = |file| rig.read(file).matches("Http request success").count();
+    let successes = |file| rig.logged(file, "Http request success");
     until("every job", || successes("log") + successes("log2") == 200);
     assert!(successes("log") > 0 && successes("log2") > 0 && rig.receiver.count() == 400);
 }

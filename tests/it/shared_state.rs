@@ -76,6 +76,7 @@ fn a_change_holds_on_every_copy_when_it_is_answered_and_a_new_copy_learns_it() {
     );
     let records = rig.client.read_stream(&rig.queue("_control"), 100);
     assert!(records.iter().all(|record| !String::from_utf8_lossy(record).contains("acme")));
+    new.process.stop();
     assert_eq!(rig.read("err"), "");
 }
 

@@ -53,7 +53,7 @@ fn hup_with_a_bad_config_or_login_keeps_the_old_one() {
     rig.configure("Bogus = 1");
     service.signal(Signal::HUP);
     rig.wait_for_log("Keeping the previous configuration", 1);
-    assert!(rig.read("log").contains("conf:10: unknown key Bogus"));
+    rig.wait_for_log("conf:10: unknown key Bogus", 1);
 
     rig.url = rig.url.replace(PASSWORD, "wrong");
     rig.configure("[Http]\nDefaultMethod = GET");

@@ -16,7 +16,7 @@ fn websocket_and_plain_clients_share_a_port_with_or_without_tls() {
     for is_secure in [false, true] {
         let tls = if is_secure { "CertFile = server.pem\nKeyFile = server.key" } else { "" };
         let rig = Rig::embedded(&format!("{LISTENER}\nWebSocket = true\n{tls}\n{ROUTE}"));
-        let (_service, ca) = (rig.start(), rig.path("ca.pem").display().to_string());
+        let (service, ca) = (rig.start(), rig.path("ca.pem").display().to_string());
         let mut paho = json!({"port": rig.port, "payload": "hello"});
         if is_secure {
             paho["ca"] = ca.as_str().into();
@@ -34,6 +34,7 @@ fn websocket_and_plain_clients_share_a_port_with_or_without_tls() {
         let mut sizes: Vec<_> = rig.receiver.wait_for(6).iter().map(|seen| seen.body.len()).collect();
         sizes.sort_unstable();
         assert_eq!(sizes, [1, 2, 3, 5, 70_000, 2_000_000]);
+        service.stop();
         assert!(!rig.read("log").contains("closed the connection"), "{}", rig.read("log"));
     }
 }

@@ -173,6 +173,11 @@ impl Receiver {
         self.state.is_holding.send_replace(is_holding);
     }
 
+    /// Closes the port and every connection.
+    pub fn stop_serving(&self) {
+        self.server.abort();
+    }
+
     pub fn url(&self, path: &str) -> String {
         format!("http{}://{}{path}", if self.scheme == Scheme::Http { "" } else { "s" }, self.address)
     }
@@ -259,6 +264,6 @@ impl State {
 
 impl Drop for Receiver {
     fn drop(&mut self) {
-        self.server.abort();
+        self.stop_serving();
     }
 }

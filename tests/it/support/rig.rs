@@ -155,11 +155,11 @@ impl Rig {
     #[track_caller]
     pub fn start_with(&self, command: &mut Command) -> Process {
         let ready = if self.url.is_empty() { "Jobs are kept in the embedded store" } else { READY };
-        let before = self.read("log").matches(ready).count();
+        let before = self.logged("log", ready);
         let mut process = Process::spawn(command.arg("conf"));
         until("the service to start", || {
             assert!(process.is_running(), "it exited");
-            self.read("log").matches(ready).count() > before
+            self.logged("log", ready) > before
         });
         process
     }
@@ -243,19 +243,42 @@ impl Rig {
         );
     }
 
+    /// A whole file. A log is written a moment after the fact, so a line that is not there yet
+    /// proves nothing: a log can be read only once the service has stopped.
+    #[track_caller]
     pub fn read(&self, file: &str) -> String {
+        let is_log = file.starts_with("log") || file.starts_with("err");
+        assert!(!(is_log && self.is_in_use()), "stop the service before reading {file}, or wait for a line");
+        self.read_so_far(file)
+    }
+
+    fn read_so_far(&self, file: &str) -> String {
         fs::read_to_string(self.path(file)).unwrap_or_default()
+    }
+
+    /// Whether a Harepost runs in the rig's folder.
+    fn is_in_use(&self) -> bool {
+        let folder = self.folder.path().canonicalize().unwrap();
+        fs::read_dir("/proc").unwrap().flatten().any(|process| {
+            fs::read_link(process.path().join("cwd")).is_ok_and(|cwd| cwd == folder)
+                && fs::read(process.path().join("comm")).is_ok_and(|name| name == b"harepost\n")
+        })
+    }
+
+    /// How often a running service has written this text so far. It is for waiting, and no upper bound.
+    pub fn logged(&self, file: &str, text: &str) -> usize {
+        self.read_so_far(file).matches(text).count()
     }
 
     #[track_caller]
     pub fn wait_for_log(&self, text: &str, times: usize) {
-        until(&format!("{times} of {text:?} in the log"), || self.read("log").matches(text).count() >= times);
+        until(&format!("{times} of {text:?} in the log"), || self.logged("log", text) >= times);
     }
 
     /// Each file is written by a thread of its own, a moment after the fact.
     #[track_caller]
     pub fn wait_for_error(&self, text: &str) {
-        until(&format!("{text:?} among the errors"), || self.read("err").contains(text));
+        until(&format!("{text:?} among the errors"), || self.logged("err", text) > 0);
     }
 
     /// Waits for a warning of this kind in the status, the metrics and the log, and gives its text.
@@ -267,29 +290,35 @@ impl Rig {
             let warning = status["warnings"].as_array()?.iter().find(|warning| warning["kind"] == kind)?;
             let detail = warning["detail"].as_str()?;
             let is_counted = api.metric(&format!("warnings{{kind=\"{kind}\"}}")) >= Some(1.0);
-            (is_counted && self.read("err").contains(detail)).then(|| detail.to_owned())
+            (is_counted && self.logged("err", detail) > 0).then(|| detail.to_owned())
         })
     }
 
-    /// What a file says of one job so far, without time and id.
+    /// What a whole log says of one job, without time and id.
+    #[track_caller]
     pub fn lines(&self, file: &str, id: &str) -> Vec<String> {
-        let mark = format!(" - Message ID {id} - ");
-        self.read(file).lines().filter_map(|line| Some(line.split_once(&mark)?.1.to_owned())).collect()
+        lines_of_job(&self.read(file), id)
     }
 
     /// Waits for a job's last line, and gives them all.
     #[track_caller]
     pub fn story(&self, id: &str) -> Vec<String> {
         let over = |line: &String| line == "Dropping" || line == "EXPIRED";
-        until(&format!("the end of job {id}"), || self.lines("log", id).last().is_some_and(over));
-        self.lines("log", id)
+        eventually(&format!("the end of job {id}"), || {
+            Some(lines_of_job(&self.read_so_far("log"), id)).filter(|lines| lines.last().is_some_and(over))
+        })
     }
+}
+
+fn lines_of_job(log: &str, id: &str) -> Vec<String> {
+    let mark = format!(" - Message ID {id} - ");
+    log.lines().filter_map(|line| Some(line.split_once(&mark)?.1.to_owned())).collect()
 }
 
 impl Drop for Rig {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            let log = self.read("log");
+            let log = self.read_so_far("log");
             let tail: Vec<_> = log.lines().rev().take(15).collect();
             tail.iter().rev().for_each(|line| eprintln!("log: {line}"));
             eprintln!("stderr: {}", self.read("stderr"));

@@ -255,10 +255,10 @@ fn reload(stage: &Stage, more: &str, sign: &str, file: &str) {
     let copy = &stage.copies[stage.victim.0];
     // A signal that came before its handler would end the process.
     Caller::to(copy.rig.port).get("/healthz");
-    let before = copy.rig.read(file).matches(sign).count();
+    let before = copy.rig.logged(file, sign);
     fs::write(copy.rig.path("conf"), format!("{}{more}\n", copy.config)).unwrap();
     copy.running().signal(Signal::HUP);
-    until(sign, || copy.rig.read(file).matches(sign).count() > before);
+    until(sign, || copy.rig.logged(file, sign) > before);
 }
 
 fn filler(stage: &Stage) -> String {

@@ -193,7 +193,7 @@ impl Stage {
 
     /// How often the copies have logged this as an error.
     pub(super) fn errors(&self, text: &str) -> usize {
-        self.copies.iter().map(|copy| copy.rig.read("err").matches(text).count()).sum()
+        self.copies.iter().map(|copy| copy.rig.logged("err", text)).sum()
     }
 }
 
@@ -236,7 +236,7 @@ impl Copy {
     /// As after `kill -9`. Returns once it consumes again.
     pub(super) fn restart(&mut self) {
         self.process = None;
-        let before = self.rig.read("log").matches(READY).count();
+        let before = self.rig.logged("log", READY);
         self.start();
         self.rig.wait_for_log(READY, before + 1);
     }
