@@ -5,6 +5,7 @@ use crate::mqtt_subscriber::subscribed;
 use crate::support::broker::{Broker, PASSWORD};
 use crate::support::client::persistent;
 use crate::support::mosquitto::publisher;
+use crate::support::process::Process;
 use crate::support::rig::Rig;
 
 const SOURCE: &str = "[Source \"s\"]\nProtocol = amqp091\nAllow = loopback";
@@ -68,10 +69,11 @@ fn delete_after_takes_just_so_many_in_every_ack_mode() {
 #[ignore = "needs RabbitMQ and clients"]
 fn two_copies_share_rabbitmqs_mqtt_traffic() {
     let rig = Rig::new(&format!("{SOURCE}\nExchange = amq.topic\nKey = {{name}}.*\nForwardHeaders = true"));
-    let _copies = [subscribed(&rig), subscribed(&rig)];
+    let copies = [subscribed(&rig), subscribed(&rig)];
     let options = format!("-u harepost -P {PASSWORD} -q 1 -t {}/a -l", rig.name);
     publisher(Broker::shared().mqtt_port, &options, &rig.job_lines(0..200)).finish();
     rig.receiver.wait_for_each(200);
+    copies.into_iter().for_each(Process::stop);
     assert_eq!(rig.receiver.count(), 200);
     assert_eq!(rig.receiver.job("0").header("harepost-topic"), Some(&*format!("{}.a", rig.name)));
 }

@@ -176,12 +176,13 @@ fn kill_9_mid_stream_loses_no_accepted_message() {
 #[ignore = "needs clients"]
 fn a_burst_that_is_sent_settled_arrives_whole_although_its_sender_closes_at_once() {
     let rig = Rig::embedded(LISTENER);
-    let _service = rig.start();
+    let service = rig.start();
     // It is a race, which the sender wins in some rounds.
     for round in 0..6 {
         let messages = numbered(&rig, round * 900..(round + 1) * 900);
         assert_eq!(Peer::Proton.send(&plan(&rig, messages, json!({"settled": true}))).len(), 900);
     }
     rig.receiver.wait_for_each(6 * 900);
+    service.stop();
     assert_eq!(rig.receiver.count(), 6 * 900);
 }

@@ -24,6 +24,10 @@ macro_rules! on_both_stores {
 }
 pub(crate) use on_both_stores;
 
+/// A lane gives its jobs back after 30 s in any case. Only a backlog of many windows outlasts a
+/// test's wait, and so shows whether the jobs behind it were let through sooner.
+pub const SMALL_WINDOW: &str = "PrefetchCount = 200";
+
 on_both_stores!(
     every_acknowledged_job_survives_kill_9,
     waits_are_never_short_and_attempts_count_across_restarts,
@@ -143,6 +147,7 @@ fn dead_letters_are_paged_counted_replayed_and_purged_through_the_api(rig: Rig) 
 }
 
 fn a_paused_destination_waits_even_across_a_restart(rig: Rig) {
+    rig.configure(&format!("{SMALL_WINDOW}\n{API}"));
     let (service, other, path) =
         (rig.start(), Receiver::start(), format!("/api/v1/paused/{}", rig.receiver.address));
     assert_eq!(
@@ -172,13 +177,13 @@ fn dead_letters_go_after_keep_dead(rig: Rig) {
 }
 
 fn a_host_that_hangs_stalls_no_other(rig: Rig) {
-    rig.configure(&format!("{API}\n[Http]\nTimeout = 600"));
+    rig.configure(&format!("{SMALL_WINDOW}\n{API}\n[Http]\nTimeout = 600"));
     let (_service, stuck) = (rig.start(), Receiver::start());
-    let jobs = std::iter::repeat_n(json!({"url": stuck.url("/post/200/600")}), 3000)
-        .chain((0..50).map(|id| rig.job_with_id(id)));
-    assert_eq!(Caller::to(rig.port).post(&jobs.collect()).status, 202);
+    rig.send_many(1000..4000, &json!({"url": stuck.url("/post/200/600")}));
+    stuck.wait_for(48);
+    rig.send_many(0..50, &rig.job("/"));
     rig.receiver.wait_for_each(50);
-    assert!(stuck.count() <= 64);
+    assert_eq!(stuck.count(), 48);
 }
 
 fn a_reload_and_a_graceful_stop_neither_lose_nor_repeat(rig: Rig) {

@@ -114,6 +114,7 @@ fn check_prints_no_part_of_a_password_however_the_url_is_broken() {
             rig.configure(&format!("{start}://ann:{password}@host/"));
             let output = rig.run(&["check", "conf"]);
             let said = output.stdout + &output.stderr;
+            assert!(said.contains("conf:") || said.contains("***"), "{start} {password}: {said}");
             assert!(!said.contains("hunter") && !said.contains("7777"), "{start} {password}: {said}");
         }
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use serde_json::{Value, json};
 
-use crate::contract::on_both_stores;
+use crate::contract::{SMALL_WINDOW, on_both_stores};
 use crate::http_api::API;
 use crate::support::broker::Broker;
 use crate::support::http::Caller;
@@ -37,7 +37,7 @@ fn distinct(ids: &[String]) -> usize {
 }
 
 fn a_url_in_trouble_stalls_no_neighbour_and_shows_in_the_status(rig: Rig) {
-    rig.configure(&format!("{API}\n{SLOW_RETRIES}\n[Http]\nTimeout = 600"));
+    rig.configure(&format!("{SMALL_WINDOW}\n{API}\n{SLOW_RETRIES}\n[Http]\nTimeout = 600"));
     rig.receiver.script(|seen, _| match seen.head.uri.path() {
         "/hanging" => status(200).after(600),
         "/failing" => status(500),

@@ -33,7 +33,10 @@ fn the_embedded_store_hands_out_no_more_than_prefetch_bytes() {
     let rig = Rig::with_api("PrefetchBytes = 4MiB");
     rig.receiver.script(|_, _| status(200).after(600));
     let _service = rig.start();
-    rig.send_many(0..30, &json!({"url": rig.receiver.url("/"), "body": "x".repeat(MIB / 4)}));
+    // Ten windows, since a lane gives back one every 30 s in any case.
+    for first in (0..160).step_by(20) {
+        rig.send_many(first..first + 20, &json!({"url": rig.receiver.url("/"), "body": "x".repeat(MIB / 4)}));
+    }
     // The jobs for a host that hangs fill neither the memory nor the window.
     let other = Receiver::start();
     rig.send("behind", &json!({"url": other.url("/")}));

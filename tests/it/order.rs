@@ -252,7 +252,7 @@ fn switching_order_on_and_off_loses_no_job(new_rig: fn(&str) -> Rig) {
 }
 
 fn a_paused_named_destination_keeps_its_keys_in_order(new_rig: fn(&str) -> Rig) {
-    let rig = new_rig(&format!("PrefetchCount = 20\n{API}"));
+    let rig = new_rig(&format!("PrefetchCount = 10\n{API}"));
     let (_service, mut api) = (rig.start(), Caller::to(rig.port));
     put(&mut api, "acme", json!({"Url": rig.receiver.url("/"), "Order": "fifo"}));
     api.send("PUT /api/v1/paused/acme", &Value::Null);

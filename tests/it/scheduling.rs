@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 use lapin::types::AMQPValue;
 use serde_json::json;
 
+use crate::contract::SMALL_WINDOW;
 use crate::support::broker::Broker;
 use crate::support::client::{header, persistent, text};
 use crate::support::process::Process;
@@ -111,14 +112,14 @@ fn a_waiting_job_keeps_what_the_worker_reads() {
 #[test]
 #[ignore = "needs RabbitMQ"]
 fn a_host_that_hangs_stalls_no_other() {
-    with_both_types("[Http]\nTimeout = 600", |rig| {
+    with_both_types(&format!("{SMALL_WINDOW}\n[Http]\nTimeout = 600"), |rig| {
         let stuck = Receiver::start();
         rig.create_queues();
         rig.send_many(1000..3500, &json!({"url": stuck.url("/post/200/600")}));
         rig.send_many(0..200, &rig.job("/"));
         let _service = rig.start();
         rig.receiver.wait_for_each(200);
-        assert_eq!(stuck.most_at_once(), 48);
+        assert_eq!(stuck.wait_for(48).len(), 48);
     });
 }
 
@@ -177,6 +178,8 @@ fn two_copies_share_the_queues() {
 fn queues_are_quorum_with_at_least_once_dead_lettering_unless_they_exist() {
     let rig = Rig::new("");
     rig.create_queues();
+    // A declaration would make a missing queue, and so prove nothing.
+    assert_eq!([rig.count(""), rig.count("_wait_1m")], [Some(0); 2]);
     let safe = |target: &str| {
         vec![
             ("x-queue-type", text("quorum")),
