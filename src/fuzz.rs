@@ -13,10 +13,12 @@ use crate::envelope;
 use crate::ingress::routing::hub::Hub;
 use crate::ingress::routing::route::{Filter, HeaderTemplate, Pattern, Placeholders, Syntax, UrlTemplate};
 
+mod bypass;
 mod frames;
 #[cfg(test)]
 mod tests;
 
+pub use bypass::AMQP091_BYPASS;
 pub use frames::{AMQP10_FRAMES, AMQP091_FRAMES, MQTT_FRAMES};
 
 const NOW: Time = Time(1_800_000_000_000);

@@ -45,6 +45,11 @@ fn amqp091_frames_stay_readable_once_sanitized() {
 }
 
 #[test]
+fn a_delivery_that_goes_round_lapin_is_what_lapin_would_make_of_it() {
+    run(&AMQP091_BYPASS, 5000);
+}
+
+#[test]
 fn the_frame_guard_ends_on_any_input() {
     run(&AMQP10_FRAMES, 5000);
 }

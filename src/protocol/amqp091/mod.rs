@@ -19,14 +19,14 @@ mod sanitize;
 mod transport;
 mod url;
 
-pub use bypass::{BareDeliveries, BareDelivery};
 #[cfg(any(test, fuzzing))]
-pub use bypass::{Bypass, Inboxes};
+pub use bypass::{BASIC_DELIVER, Bypass, Inboxes};
+pub use bypass::{BareDeliveries, BareDelivery};
 pub use read_ahead::{Deliveries, ReadAhead};
 pub use refusal::Refusal;
 pub use sanitize::MAX_HEADERS;
 #[cfg(any(test, fuzzing))]
-pub use sanitize::sanitize_frames;
+pub use sanitize::{HEARTBEAT, SanitizedStream, sanitize_frames};
 pub use url::Amqp091Url;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);

@@ -22,7 +22,7 @@ pub struct ReadAhead {
     consumers: AtomicUsize,
     reader: AtomicWaker,
     consumer: AtomicWaker,
-    pub(super) inboxes: Arc<Inboxes>,
+    pub inboxes: Arc<Inboxes>,
 }
 
 /// A consumer whose connection reads only as fast as it is polled.

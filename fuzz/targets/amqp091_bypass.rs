@@ -1,0 +1,5 @@
+#![no_main]
+
+use harepost::fuzz::AMQP091_BYPASS as TARGET;
+
+libfuzzer_sys::fuzz_target!(init: TARGET.write_samples(), |input: &[u8]| drop((TARGET.check)(input)));
