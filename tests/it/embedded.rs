@@ -1,6 +1,7 @@
 //! What only the embedded store has: its file, its lock, its disk, and the way out.
 
 use std::fs;
+use std::io::Write;
 use std::process::Command;
 
 use serde_json::json;
@@ -99,6 +100,57 @@ fn a_full_disk_refuses_new_jobs_and_loses_none() {
     until("it to be ready", || api.get("/readyz").status == 200);
 }
 
+/// A service on a small disk with as many large jobs as it takes, and their number. Their answers are held.
+fn with_a_full_store(first_status: u16) -> (Rig, Process, usize) {
+    let keys = "Schedule = 1s\nBreakAfter = 0\nTimeout = 600";
+    let rig = Rig::with_api(&format!("[History]\nUrl = off\n[Destination \"*\"]\n{keys}"));
+    rig.receiver.script(move |seen, before| {
+        let is_first = before.iter().all(|earlier| earlier.header("webhook-id") != seen.header("webhook-id"));
+        status(if is_first { first_status } else { 200 })
+    });
+    rig.receiver.hold_answers(true);
+    let (service, mut api) = (start_on_a_small_disk(&rig), Caller::to(rig.port));
+    let stored = (0..200).take_while(|&id| api.post(&large_job(&rig, id, 0)).status == 202).count();
+    assert!((30..160).contains(&stored), "{stored}");
+    until("the store to give back its log", || size_on_small_disk(&service, "jobs.db-wal") == 0);
+    (rig, service, stored)
+}
+
+fn size_on_small_disk(service: &Process, file: &str) -> u64 {
+    fs::metadata(service.proc_path(&format!("cwd/data/{file}"))).unwrap().len()
+}
+
+/// Has another file take all but so many bytes of the small disk.
+fn leave_free(service: &Process, bytes: u64) {
+    let mut filler =
+        fs::File::options().create(true).append(true).open(service.proc_path("cwd/data/filler")).unwrap();
+    assert!(filler.write_all(&vec![0; 16 << 20]).is_err());
+    filler.set_len(size_on_small_disk(service, "filler") - bytes).unwrap();
+}
+
+#[test]
+#[ignore = "needs to mount a tmpfs in a user namespace"]
+fn a_full_store_that_is_emptied_at_once_gives_its_space_back() {
+    let (rig, service, stored) = with_a_full_store(200);
+    leave_free(&service, 2 << 20);
+    rig.receiver.hold_answers(false);
+    rig.wait_for_log("Http request success", stored);
+    until("the file to shrink", || size_on_small_disk(&service, "jobs.db") < 2 << 20);
+    until("it to be ready", || Caller::to(rig.port).get("/readyz").status == 200);
+}
+
+#[test]
+#[ignore = "needs to mount a tmpfs in a user namespace"]
+fn jobs_that_fail_together_are_retried_although_the_disk_has_no_room_to_rewrite_them_all() {
+    let (rig, service, stored) = with_a_full_store(500);
+    // With no room at all, the failures pile up unwritten.
+    leave_free(&service, 0);
+    rig.receiver.hold_answers(false);
+    rig.wait_for_log("Queueing for retry", stored);
+    leave_free(&service, 2 << 20);
+    rig.wait_for_log("Http request success", stored);
+}
+
 #[test]
 #[ignore = "needs RabbitMQ"]
 fn migrate_moves_everything_and_can_be_interrupted() {
@@ -165,12 +217,7 @@ fn on_a_disk_that_is_nearly_full_jobs_and_their_callbacks_still_go_out() {
     let pause = format!("/api/v1/paused/{}", rig.receiver.address);
     api.send(&format!("PUT {pause}"), &json!(null));
     rig.send_many(0..200, &json!({"url": rig.receiver.url("/"), "callback_url": callbacks.url("/")}));
-    let disk = rustix::fs::statvfs(service.proc_path("cwd/data")).unwrap();
-    fs::write(
-        service.proc_path("cwd/data/filler"),
-        vec![0; (disk.f_bavail * disk.f_frsize) as usize - (2 << 20)],
-    )
-    .unwrap();
+    leave_free(&service, 2 << 20);
     assert_eq!(api.post(&rig.job("/")).status, 503);
     assert_eq!(api.send(&format!("DELETE {pause}"), &json!(null)).status, 200);
     rig.receiver.wait_for_each(200);

@@ -25,6 +25,10 @@ const PAGE: u64 = 4096;
 const RESERVE: u64 = 32 << 20;
 /// Free pages up to this are kept for the next jobs.
 const SPARE_PAGES: u32 = 256;
+/// Each page that is given back passes through the log first, so a larger step may not fit on a full disk.
+const RECLAIM_STEP: u32 = 128;
+/// The most pages that are given back at a time, since writes wait meanwhile.
+const MAX_RECLAIMED: u32 = 4096;
 
 /// An open connection to the store's SQLite file.
 pub struct Db {
@@ -36,9 +40,20 @@ pub struct Db {
 /// ends.
 pub struct Lock(#[expect(dead_code, reason = "held, not read")] File);
 
-/// Each byte is written to the log first, and then to the file.
+/// The bytes of the disk that each kind of write may still take.
+pub(super) struct FreeSpace {
+    pub for_jobs: u64,
+    pub for_callbacks: u64,
+    pub for_settlements: u64,
+}
+
+/// Each byte of a row is written to the log first, and then to the file.
+pub(super) fn space_for_row(size: usize) -> u64 {
+    2 * (size as u64 + 512)
+}
+
 pub(super) fn space_for(entries: &[Entry]) -> u64 {
-    entries.iter().map(|entry| 2 * (entry.size() as u64 + 512)).sum()
+    entries.iter().map(|entry| space_for_row(entry.size())).sum()
 }
 
 fn make_folder(path: &Path) -> std::io::Result<()> {
@@ -119,39 +134,48 @@ impl Db {
         commit().map_err(|error| self.error(error))
     }
 
-    /// The bytes that new jobs may still take, and those that callbacks may.
-    pub(super) fn space(&self) -> Result<[u64; 2], Error> {
+    pub(super) fn space(&self) -> Result<FreeSpace, Error> {
         let disk =
             rustix::fs::statvfs(&self.path).map_err(|error| self.error(std::io::Error::from(error)))?;
         let (free, total) =
             (disk.f_bavail.saturating_mul(disk.f_frsize), disk.f_blocks.saturating_mul(disk.f_frsize));
         let reserve = RESERVE.min(total / 3);
         // Some file systems do not tell their size.
-        Ok([reserve, reserve / 2].map(|kept| if total == 0 { u64::MAX } else { free.saturating_sub(kept) }))
+        let beyond = |kept| if total == 0 { u64::MAX } else { free.saturating_sub(kept) };
+        Ok(FreeSpace {
+            for_jobs: beyond(reserve),
+            for_callbacks: beyond(reserve / 2),
+            for_settlements: beyond(0),
+        })
+    }
+
+    /// The bytes by which the file must grow to take in what is in the log. If the log takes those too,
+    /// it can never be emptied.
+    pub(super) fn pending_growth(&self) -> Result<u64, Error> {
+        let pages = self.sql.pragma_query_value(None, "page_count", |row| row.get::<_, u32>(0));
+        let file = std::fs::metadata(self.path.join(FILE)).map_err(|error| self.error(error))?;
+        Ok((u64::from(pages.map_err(|error| self.error(error))?) * PAGE).saturating_sub(file.len()))
     }
 
     pub(super) fn check_space(&self, needed: u64) -> Result<(), Error> {
-        if needed > self.space()?[0] { Err(self.error(ErrorKind::Full)) } else { Ok(()) }
+        if needed > self.space()?.for_jobs { Err(self.error(ErrorKind::Full)) } else { Ok(()) }
     }
 
     /// Gives some free pages back to the disk. `urgent` also gives back the log's.
     pub(super) fn reclaim(&self, urgent: bool) -> Result<(), Error> {
+        let checkpoint = |mode| self.sql.pragma(None, "wal_checkpoint", mode, |_| Ok(()));
+        // Before each step too, since a write that failed has left the log as large as the disk allowed.
+        let make_room = || if urgent { checkpoint("TRUNCATE") } else { Ok(()) };
         let reclaim = || {
             let free: u32 = self.sql.pragma_query_value(None, "freelist_count", |row| row.get(0))?;
-            let surplus = free.saturating_sub(if urgent { 0 } else { SPARE_PAGES }).min(4096);
-            if surplus > 0 {
-                // It frees one page for each step.
-                self.sql.pragma(None, "incremental_vacuum", surplus, |_| Ok(()))?;
+            let surplus = free.saturating_sub(if urgent { 0 } else { SPARE_PAGES }).min(MAX_RECLAIMED);
+            make_room()?;
+            for done in (0..surplus).step_by(RECLAIM_STEP as usize) {
+                // It frees one page for each row that is read.
+                self.sql.pragma(None, "incremental_vacuum", RECLAIM_STEP.min(surplus - done), |_| Ok(()))?;
+                make_room()?;
             }
-            if surplus > 0 || urgent {
-                self.sql.pragma(
-                    None,
-                    "wal_checkpoint",
-                    if urgent { "TRUNCATE" } else { "PASSIVE" },
-                    |_| Ok(()),
-                )?;
-            }
-            Ok(())
+            if surplus > 0 && !urgent { checkpoint("PASSIVE") } else { Ok(()) }
         };
         reclaim().map_err(|error: rusqlite::Error| self.error(error))
     }

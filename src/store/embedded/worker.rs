@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::file::space_for;
+use super::file::{FreeSpace, space_for, space_for_row};
 use super::recaller::EmbeddedRecaller;
 use super::rows::{self, DecodedRow};
 use super::{Db, Error, ErrorKind, Lock, Settings, order};
@@ -192,9 +192,11 @@ impl Worker {
     }
 
     fn write(&mut self, mut writes: Vec<WriteBatch>) {
-        let space = if writes.is_empty() { Ok([0; 2]) } else { self.db.space() };
-        let written = space.and_then(|[for_jobs, for_callbacks]| {
-            let (mut used, mut has_refused_ordered) = (0, false);
+        let (mut used, postponed) = self.postpone_what_does_not_fit();
+        let space = if writes.is_empty() { Ok(None) } else { self.db.space().map(Some) };
+        let written = space.and_then(|space| {
+            let Some(FreeSpace { for_jobs, for_callbacks, .. }) = space else { return Ok(Vec::new()) };
+            let mut has_refused_ordered = false;
             let too_large = writes.extract_if(.., |(entries, _)| {
                 let needed = used + space_for(entries);
                 let fits = needed <= if entries.iter().all(is_callback) { for_callbacks } else { for_jobs };
@@ -215,7 +217,40 @@ impl Worker {
         {
             self.complain(&error);
         }
+        if !postponed.is_empty() {
+            self.unwritten.extend(postponed);
+            let error = self.db.reclaim(true).err().unwrap_or_else(|| self.db.error(ErrorKind::Full));
+            self.complain(&error);
+        }
         self.answer(writes, written);
+    }
+
+    /// Takes out the settlements that the disk has no room for, and gives the space that the others need.
+    /// A commit of them all would fail each time, and its log would keep the rest of the disk.
+    fn postpone_what_does_not_fit(&mut self) -> (u64, Vec<(i64, Disposition)>) {
+        // SQLite writes a changed row anew, with its payload.
+        let rewrites = |disposition: &Disposition| {
+            !matches!(disposition, Disposition::Delivered | Disposition::Cancelled | Disposition::Superseded)
+        };
+        if !self.unwritten.iter().any(|(_, disposition)| rewrites(disposition)) {
+            return (0, Vec::new());
+        }
+        // A disk that cannot be measured is left to the commit, which reports its error.
+        let free = self.db.space().map_or(u64::MAX, |space| space.for_settlements);
+        let room = free.saturating_sub(self.db.pending_growth().unwrap_or(0));
+        let (mut used, mut is_full) = (0, false);
+        let postponed = self.unwritten.extract_if(.., |(row, disposition)| {
+            if !rewrites(disposition) {
+                return false;
+            }
+            let needed = used + space_for_row(self.leased.get(row).copied().unwrap_or(0));
+            // Those behind it wait too, since jobs join an ordering key in the order of their settlements.
+            is_full |= needed > room;
+            used = if is_full { used } else { needed };
+            is_full
+        });
+        let postponed = postponed.collect();
+        (used, postponed)
     }
 
     fn answer(&mut self, writes: Vec<WriteBatch>, result: Result<Vec<WriteResults>, Error>) {
