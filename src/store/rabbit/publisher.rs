@@ -144,11 +144,15 @@ impl<'a> Publisher<'a> {
             let nowhere = format!("{}_nowhere", self.store.settings.name).into();
             let publish =
                 link.channel.basic_publish("".into(), nowhere, Default::default(), &[], Default::default());
-            let confirm = self.in_time(link, async { publish.await?.await }).await?;
-            confirm.map_err(|error| Error::new("Could not publish", &error))
+            let exchange = async {
+                publish.await?.await?;
+                // In an alarm the broker can still confirm a small message, but it reads nothing after that.
+                link.channel.close(200, "OK".into()).await
+            };
+            self.in_time(link, exchange).await?.map_err(|error| Error::new("Could not publish", &error))
         };
         match checked.await {
-            Ok(_) => self.store.report_write(Ok(())),
+            Ok(()) => self.store.report_write(Ok(())),
             Err(error) => self.fail(&error),
         }
     }

@@ -20,9 +20,9 @@ pub mod receiver;
 pub mod relay;
 pub mod rig;
 
-/// Ends a test that hangs. It is far above what a busy machine needs, and below the minutes after
-/// which RabbitMQ or a hold queue would mend a fault by itself.
-const WAIT_TIMEOUT: Duration = Duration::from_secs(150);
+/// Ends a test that hangs. It is far above what a busy machine needs, and below the two minutes and
+/// more after which RabbitMQ, a hold queue or a periodic check would hide a fault.
+const WAIT_TIMEOUT: Duration = Duration::from_secs(90);
 
 pub static RUNTIME: LazyLock<tokio::runtime::Runtime> = LazyLock::new(|| {
     tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap()
