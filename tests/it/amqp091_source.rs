@@ -11,7 +11,7 @@ use crate::support::rig::Rig;
 const SOURCE: &str = "[Source \"s\"]\nProtocol = amqp091\nAllow = loopback";
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn an_exchange_is_made_and_bound_and_a_deleted_queue_is_made_again() {
     let route = "[Route \"r\"]\nSource = s\nMatchRegex = ^order\\.\\w+$\nFilter = total ~ ^\\d{3}\nUrl = {receiver}/{2}";
     let rig = Rig::new(&format!("{SOURCE}\nExchange = {{name}}_x\nKey = order.#\nKey = #.urgent\n{route}"));
@@ -33,7 +33,7 @@ fn an_exchange_is_made_and_bound_and_a_deleted_queue_is_made_again() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_checked_queue_is_waited_for_and_not_made() {
     let rig = Rig::new(&format!("{SOURCE}\nQueue = {{name}}_in\nDeclare = check"));
     let _service = rig.start();

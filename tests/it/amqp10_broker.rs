@@ -49,7 +49,7 @@ pub fn fill(rig: &Rig, ids: std::ops::Range<usize>) {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ and clients"]
+#[ignore = "needs RabbitMQ of each version, and clients"]
 fn every_form_works_through_the_plugin_into_the_main_queue_and_through_a_wait() {
     for peer in Peer::BOTH {
         let rig = Rig::new("[Retry]\nSchedule = 300ms");
@@ -66,7 +66,7 @@ fn every_form_works_through_the_plugin_into_the_main_queue_and_through_a_wait() 
 }
 
 #[test]
-#[ignore = "needs RabbitMQ and clients"]
+#[ignore = "needs RabbitMQ of each version, and clients"]
 fn a_link_takes_every_form_and_keeps_what_is_bad_or_huge() {
     let broker = Broker::shared();
     let url = format!("{}?sasl=plain&hostname=vhost:/&idle_time_out=6000", broker.url());
@@ -92,7 +92,7 @@ fn a_link_takes_every_form_and_keeps_what_is_bad_or_huge() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ and clients"]
+#[ignore = "needs RabbitMQ of each version, and clients"]
 fn a_link_fails_over_and_logs_in_by_certificate() {
     let broker = Broker::shared();
     let urls = format!(
@@ -111,7 +111,7 @@ fn a_link_fails_over_and_logs_in_by_certificate() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_link_stops_as_delete_after_says_in_every_ack_mode() {
     let url = Broker::shared().url();
     let rig = beside(Broker::shared(), "");
@@ -129,7 +129,7 @@ fn a_link_stops_as_delete_after_says_in_every_ack_mode() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_link_drains_a_deep_queue_without_reconnecting() {
     let rig = beside(Broker::shared(), &link(&Broker::shared().url(), ""));
     fill(&rig, 0..10_000);
@@ -184,7 +184,7 @@ fn each_way_in(more: &str) -> [(Rig, Process, String); 3] {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ and clients"]
+#[ignore = "needs RabbitMQ of each version, and clients"]
 fn a_time_to_live_is_the_deadline_by_every_way_in() {
     for (rig, _service, queue) in each_way_in("[Retry]\nSchedule = 1s") {
         let failing = rig.job("/post/500/0");
@@ -203,7 +203,7 @@ fn a_time_to_live_is_the_deadline_by_every_way_in() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ and clients"]
+#[ignore = "needs RabbitMQ of each version, and clients"]
 fn ids_and_replies_are_the_same_by_every_way_in() {
     const UUID: &str = "123e4567-e89b-12d3-a456-426614174000";
     let broker = Broker::shared();
@@ -234,7 +234,7 @@ fn ids_and_replies_are_the_same_by_every_way_in() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_link_routes_by_the_routing_key() {
     let route = "[Route \"r\"]\nSource = s\nMatch = *.order.#\nUrl = {receiver}/{3}";
     let rig = beside(Broker::shared(), &link(&Broker::shared().url(), route));

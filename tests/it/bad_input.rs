@@ -39,7 +39,7 @@ fn unreadable_messages_become_dead_letters_with_their_bytes_and_the_cause() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn properties_that_are_not_text_do_not_block_the_queue() {
     let rig = Rig::classic("");
     let service = rig.start();
@@ -61,7 +61,7 @@ fn properties_that_are_not_text_do_not_block_the_queue() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn huge_headers_make_a_dead_letter() {
     let rig = Rig::classic("");
     let _service = rig.start();
@@ -73,7 +73,7 @@ fn huge_headers_make_a_dead_letter() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn forged_bookkeeping_cannot_keep_a_job_alive() {
     let rig = Rig::classic("[Message]\nDefaultTTL = 2");
     let _service = rig.start();

@@ -21,7 +21,7 @@ const MAX_SIZE: usize = 100_000;
 
 /// One test, since they share a broker of their own.
 #[test]
-#[ignore = "needs RabbitMQ and clients"]
+#[ignore = "needs RabbitMQ of each version, and clients"]
 fn no_limit_of_the_broker_lets_one_job_block_others() {
     let broker = Broker::configured(&format!("max_message_size = {MAX_SIZE}\nframe_max = 8192"));
     a_job_that_is_too_large_fails_alone(&broker);
@@ -104,7 +104,7 @@ pub fn told(callbacks: &Receiver) -> usize {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn in_an_alarm_jobs_and_their_callbacks_go_out_and_the_queue_drains() {
     let broker = Broker::started();
     let rig = Rig::on(&broker, &format!("PrefetchCount = 20\n[Retry]\nSchedule = 1s\n{API}"));

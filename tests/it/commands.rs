@@ -68,7 +68,7 @@ fn check_prints_the_settings_or_every_mistake() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn queues_are_deleted_only_if_empty_and_unused_or_by_force() {
     for rig in [Rig::classic(""), Rig::new("")] {
         let refusal = || {

@@ -41,7 +41,7 @@ fn amqps_works_with_a_private_ca_and_a_client_certificate() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_refusal_at_start_exits_with_the_cause() {
     let mut rig = Rig::new("");
     let (plain, tls) =
@@ -119,7 +119,7 @@ fn steady_deliveries_stand_in_for_the_brokers_heartbeats() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_deleted_main_queue_is_made_again() {
     for rig in [Rig::classic(""), Rig::new("")] {
         let _service = rig.start();
@@ -130,7 +130,7 @@ fn a_deleted_main_queue_is_made_again() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_deleted_wait_queue_or_dead_queue_loses_nothing() {
     for (rig, wait) in [(Rig::classic(""), "_wait"), (Rig::new("[Retry]\nSchedule = 1s"), "_wait_1s")] {
         rig.receiver.script(|_, before| status(if before.len() % 2 == 0 { 500 } else { 404 }));

@@ -29,7 +29,7 @@ fn ids(rig: &Rig, arguments: &str) -> Vec<String> {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn dead_letters_are_listed_shown_and_purged_by_any_filter() {
     for rig in [Rig::classic(""), Rig::new("")] {
         let _service = rig.start();
@@ -124,7 +124,7 @@ fn many_dead_letters_survive_a_killed_reader_and_are_replayed_once() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_long_search_gives_every_letter_back_and_from_4_3_uncounted() {
     // More pages than the broker lets a channel have commands on their way to a quorum queue.
     const COUNT: usize = 20_000;
@@ -138,7 +138,7 @@ fn a_long_search_gives_every_letter_back_and_from_4_3_uncounted() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn keep_dead_bounds_the_dead_queue_and_can_be_changed() {
     for more in ["WaitDelay = 1", ""] {
         let rig = Rig::new(more);
@@ -152,7 +152,7 @@ fn keep_dead_bounds_the_dead_queue_and_can_be_changed() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_message_that_the_broker_expires_is_a_dead_letter_too() {
     let rig = Rig::new("");
     rig.create_queues();

@@ -12,7 +12,7 @@ use crate::support::rig::Rig;
 use crate::support::unix_millis;
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_job_that_the_worker_left_waiting_keeps_its_retry_count() {
     let rig = Rig::classic("");
     rig.client.declare_as_the_worker(&rig.name, 1000).unwrap();
@@ -23,7 +23,7 @@ fn a_job_that_the_worker_left_waiting_keeps_its_retry_count() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_job_that_the_worker_left_waiting_keeps_its_age() {
     let rig = Rig::classic("[Message]\nDefaultTTL = 1h");
     let _service = rig.start();
@@ -40,7 +40,7 @@ fn a_job_that_the_worker_left_waiting_keeps_its_age() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_retry_waits_in_the_form_that_the_worker_counts() {
     let rig = Rig::classic("WaitDelay = 600");
     let _service = rig.start();
@@ -82,7 +82,7 @@ fn a_changed_wait_delay_takes_effect_and_leaves_the_old_queue_alone() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_user_with_only_the_workers_permissions_is_warned_once_and_served() {
     let mut rig = Rig::classic("");
     rig.url = broker::url("worker", Broker::shared().port);

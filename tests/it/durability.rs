@@ -93,7 +93,7 @@ fn a_broker_that_restarts_crashes_or_runs_out_of_memory_loses_nothing() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_dead_letter_that_the_broker_refuses_stays_until_it_is_taken() {
     let rig = Rig::classic("");
     let limit = [("x-max-length", AMQPValue::LongInt(1)), ("x-overflow", text("reject-publish"))];

@@ -1,41 +1,46 @@
 //! The fault runner's short runs. `docs/architecture.md` has the command for a long one.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use crate::support::faults::{Fault, Layout, Length, Order, Run, Way};
 
 const SEED: u64 = 8670;
 
-/// Two cores have room for two runs' brokers, but not for four.
-static TURNS: [Mutex<()>; 2] = [Mutex::new(()), Mutex::new(())];
-
-fn turn(number: usize) -> MutexGuard<'static, ()> {
-    TURNS[number].lock().unwrap_or_else(PoisonError::into_inner)
+/// One of three runs that go side by side, and between them have each fault once.
+fn one_node_loses_nothing(third: usize) {
+    // That one takes a minute, and `policies` has a test of it.
+    let short = Fault::all_for(Layout::OneNode).into_iter().filter(|&fault| fault != Fault::Expires);
+    loses_nothing(Layout::OneNode, Order::Unused, &Vec::from_iter(short.skip(third).step_by(3)));
 }
 
 #[test]
 #[ignore = "needs RabbitMQ and clients"]
-fn no_fault_loses_a_job_on_one_node() {
-    let _turn = turn(0);
-    // That one takes a minute, and `policies` has a test of it that can run beside others.
-    let short: Vec<_> =
-        Fault::all_for(Layout::OneNode).into_iter().filter(|&fault| fault != Fault::Expires).collect();
-    loses_nothing(Layout::OneNode, Order::Unused, &short);
+fn no_fault_loses_a_job_on_one_node_1_of_3() {
+    one_node_loses_nothing(0);
 }
 
 #[test]
 #[ignore = "needs RabbitMQ and clients"]
+fn no_fault_loses_a_job_on_one_node_2_of_3() {
+    one_node_loses_nothing(1);
+}
+
+#[test]
+#[ignore = "needs RabbitMQ and clients"]
+fn no_fault_loses_a_job_on_one_node_3_of_3() {
+    one_node_loses_nothing(2);
+}
+
+#[test]
+#[ignore = "needs RabbitMQ of each version, and clients"]
 fn no_fault_mixes_up_a_key_on_one_node() {
     use Fault::*;
-    let _turn = turn(1);
     loses_nothing(Layout::OneNode, Order::Kept, &[Kill, Reload, BrokerKill, Cut]);
 }
 
 #[test]
 #[ignore = "needs RabbitMQ and clients"]
 fn leaving_order_off_is_reported_as_a_violation() {
-    let _turn = turn(1);
     let mut run = Run::start(Layout::Embedded, SEED, Length::Short, Order::LeftOff, "");
     run.suffer(&[Fault::Kill]);
     std::thread::sleep(Duration::from_secs(3));
@@ -47,7 +52,6 @@ fn leaving_order_off_is_reported_as_a_violation() {
 #[ignore = "needs RabbitMQ and clients"]
 fn no_fault_loses_a_job_on_the_embedded_store() {
     use Fault::*;
-    let _turn = turn(1);
     loses_nothing(
         Layout::Embedded,
         Order::Kept,
@@ -58,7 +62,6 @@ fn no_fault_loses_a_job_on_the_embedded_store() {
 #[test]
 #[ignore = "needs RabbitMQ and clients"]
 fn no_fault_loses_a_job_on_a_cluster() {
-    let _turn = turn(1);
     loses_nothing(Layout::Cluster, Order::Kept, &[Fault::BrokerKill]);
 }
 
@@ -74,7 +77,6 @@ fn loses_nothing(layout: Layout, order: Order, faults: &[Fault]) {
 #[test]
 #[ignore = "needs RabbitMQ and clients"]
 fn acknowledging_before_the_confirm_is_reported_as_a_loss() {
-    let _turn = turn(1);
     let mut run = Run::start(Layout::OneNode, SEED, Length::Short, Order::Unused, "AckMode = on-publish");
     run.patience = Duration::from_secs(10);
     run.suffer(&[Fault::MemoryAlarm, Fault::Kill]);

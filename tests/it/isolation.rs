@@ -112,7 +112,7 @@ fn held_jobs_come_back_after_a_crash(rig: Rig) {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn held_jobs_come_back_after_a_start_at_which_the_broker_refused_to_fetch_them() {
     let broker = Broker::shared();
     let rig = Rig::in_vhost(&[], &format!("{API}\n[Destination \"*\"]\nRate = 1/m"));
@@ -217,7 +217,7 @@ fn a_backlog_comes_back_on_two_copies_past_the_held_jobs_of_other_hosts() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_held_job_expires_at_its_deadline() {
     let rig = Rig::new(&format!("PrefetchCount = 8\n{API}\n[Destination \"*\"]\nConcurrency = 2"));
     let _service = rig.start();

@@ -156,7 +156,7 @@ fn delete_after_stops_and_leaves_the_rest_in_the_session() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ and clients"]
+#[ignore = "needs RabbitMQ of each version, and clients"]
 fn rabbitmqs_plugin_serves_as_the_broker() {
     let (rig, port) = (Rig::embedded(""), Broker::shared().mqtt_port);
     rig.configure(
@@ -210,7 +210,7 @@ fn a_queued_message_with_the_retain_flag_is_taken_and_a_replayed_one_is_counted(
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn what_rabbitmqs_plugin_does_not_keep_is_a_warning() {
     let broker = Broker::shared();
     let url = format!("mqtt://harepost:{PASSWORD}@127.0.0.1:{}", broker.mqtt_port);

@@ -40,7 +40,7 @@ fn the_main_queue_and_a_source_keep_their_order_through_kills_and_stops() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn another_copy_goes_on_in_order_when_the_active_one_dies_or_stops() {
     let rig = Rig::new(&config("fifo", ""));
     rig.receiver.script(|_, _| Reply { delay: Duration::from_millis(10), ..status(200) });
@@ -110,7 +110,7 @@ fn large_jobs_behind_a_stuck_key_do_not_stay_in_memory() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_consumer_time_out_keeps_the_order_and_the_count_of_attempts() {
     let broker = Broker::configured("consumer_timeout = 1500");
     broker.eval("application:set_env(rabbit, channel_tick_interval, 300)");
@@ -179,7 +179,7 @@ fn migrate_keeps_the_order_and_deleting_the_queues_finds_the_ordered_jobs() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ and clients"]
+#[ignore = "needs RabbitMQ of each version, and clients"]
 fn a_header_or_a_group_id_gives_the_key_on_the_main_queue() {
     let (broker, rig) = (Broker::shared(), Rig::new(&config("fifo", "Schedule = 1h")));
     fail(&rig.receiver, |_| true);

@@ -60,7 +60,7 @@ fn a_reply_comes_after_retries_for_any_outcome_and_a_missing_queue_blocks_nothin
 }
 
 #[test]
-#[ignore = "needs RabbitMQ and clients"]
+#[ignore = "needs RabbitMQ of each version, and clients"]
 fn an_amqp10_link_replies_and_survives_a_bad_address() {
     let (broker, source) = (
         Broker::shared(),
@@ -185,7 +185,7 @@ fn a_callback_has_the_rules_of_its_job() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_reply_that_finds_no_queue_or_exchange_is_counted_and_drops_no_other() {
     let rig = Rig::new(API);
     let (_service, replies) = (rig.start(), rig.queue("_replies"));

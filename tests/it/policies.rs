@@ -20,7 +20,7 @@ fn with_policy(suffix: &str, definition: serde_json::Value, more: &str) -> Rig {
 const ALL: &str = "(_|$)";
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn jobs_outlast_a_delivery_limit_on_a_queue_that_a_publisher_made() {
     let rig = with_policy(ALL, json!({"delivery-limit": 2}), "");
     rig.client.declare(&rig.name, &[("x-queue-type", text("quorum"))]).unwrap();
@@ -43,7 +43,7 @@ fn jobs_outlast_a_delivery_limit_on_a_queue_that_a_publisher_made() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn dead_letters_outlast_a_delivery_limit_in_their_order() {
     let rig = with_policy(ALL, json!({"delivery-limit": 2}), "");
     let service = rig.start();
@@ -69,7 +69,7 @@ fn dead_letters_outlast_a_delivery_limit_in_their_order() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn the_classic_preset_counts_no_rejection_where_quorum_is_the_default() {
     // RabbitMQ 3.10.8 has no default type for a virtual host, so there the queues are classic.
     let default_type: &[_] =
@@ -89,7 +89,7 @@ fn the_classic_preset_counts_no_rejection_where_quorum_is_the_default() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn queues_are_kept_from_expiring_and_the_policy_is_reported() {
     let rigs = ["quorum", "classic"]
         .map(|kind| with_policy(ALL, json!({"expires": 12_000}), &format!("Type = {kind}")));
@@ -106,7 +106,7 @@ fn queues_are_kept_from_expiring_and_the_policy_is_reported() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_full_wait_queue_holds_up_no_job_and_loses_none() {
     for (overflow, warning) in [("reject-publish", "queue_full"), ("drop-head", "drop_head")] {
         let rig =
@@ -126,7 +126,7 @@ fn a_full_wait_queue_holds_up_no_job_and_loses_none() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_max_length_drops_no_dead_letter() {
     for kind in ["quorum", "classic"] {
         let rig =
@@ -142,7 +142,7 @@ fn a_max_length_drops_no_dead_letter() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn drop_head_is_reported_at_start_or_once_it_drops() {
     let drop_head = json!({"max-length": 3, "overflow": "drop-head"});
     let rig = with_policy(ALL, drop_head.clone(), "");
@@ -164,7 +164,7 @@ fn drop_head_is_reported_at_start_or_once_it_drops() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_user_who_can_only_publish_to_the_other_queues_keeps_waits_and_dead_letters() {
     let mut rig = Rig::new("");
     rig.create_queues();
@@ -178,7 +178,7 @@ fn a_user_who_can_only_publish_to_the_other_queues_keeps_waits_and_dead_letters(
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_user_who_may_not_publish_is_not_ready_until_that_is_mended() {
     let (broker, mut rig) = (Broker::shared(), Rig::new(""));
     rig.create_queues();
@@ -195,7 +195,7 @@ fn a_user_who_may_not_publish_is_not_ready_until_that_is_mended() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_stream_is_refused_as_the_main_queue_and_as_a_source() {
     let (broker, stream) = (Broker::shared(), [("x-queue-type", text("stream"))]);
     let rig = Rig::new("");
@@ -223,7 +223,7 @@ fn a_stream_is_refused_as_the_main_queue_and_as_a_source() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_publisher_can_declare_the_queue_as_the_docs_say() {
     let rig = Rig::new(crate::http_api::API);
     let docs = std::fs::read_to_string(format!("{}/docs/rabbitmq.md", crate::support::peers::ROOT)).unwrap();

@@ -18,7 +18,7 @@ fn with_both_types(more: &str, test: impl Fn(Rig)) {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn no_job_is_early_and_a_long_delay_blocks_no_short_one() {
     with_both_types("", |rig| {
         let service = rig.start();
@@ -174,7 +174,7 @@ fn two_copies_share_the_queues() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn queues_are_quorum_with_at_least_once_dead_lettering_unless_they_exist() {
     let rig = Rig::new("");
     rig.create_queues();

@@ -51,7 +51,7 @@ impl OtherCopy {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn a_change_holds_on_every_copy_when_it_is_answered_and_a_new_copy_learns_it() {
     let rig = Rig::new(API);
     let [a, b] = [(); 2].map(|()| OtherCopy::start(&rig, SECRET));
@@ -81,7 +81,7 @@ fn a_change_holds_on_every_copy_when_it_is_answered_and_a_new_copy_learns_it() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn without_the_secret_several_copies_refuse_and_what_one_kept_is_shared_later() {
     let rig = Rig::new(API);
     let (service, mut api, keys) = (rig.start(), Caller::to(rig.port), json!({"Url": rig.receiver.url("/")}));
@@ -129,7 +129,7 @@ fn a_copy_with_the_wrong_secret_says_so_and_a_secret_can_be_rotated() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn forged_damaged_and_replayed_records_are_skipped_and_a_flood_of_them_is_passed_over() {
     let rig = Rig::new(API);
     let (copy, stream) = (OtherCopy::start(&rig, SECRET), rig.queue("_control"));

@@ -35,7 +35,7 @@ fn story_of(config: &str, path: &str, method: Option<&str>) -> (Rig, Vec<String>
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn create_queues() {
     let rig = Rig::classic("");
     rig.ok("-queues-only conf");
@@ -168,7 +168,7 @@ fn response_404() {
 }
 
 #[test]
-#[ignore = "needs RabbitMQ"]
+#[ignore = "needs RabbitMQ of each version"]
 fn response_500_with_retries_until_expiry() {
     let rig = Rig::classic("WaitDelay = 3");
     let service = rig.start();

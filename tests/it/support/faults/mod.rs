@@ -67,7 +67,7 @@ impl Run {
             tally.note_shared_queues();
         }
         let stage = Stage::start(layout, &tally, length, source_keys);
-        let per_second = if length == Length::Short { 150 } else { 1000 };
+        let per_second = if length == Length::Short { 100 } else { 1000 };
         let _steering = steering::Steering::start(&stage, &tally);
         let publishers = publishers::Publishers::start(&stage, &tally, per_second);
         let random = fastrand::Rng::with_seed(seed);
