@@ -34,6 +34,7 @@ fn unreadable_messages_become_dead_letters_with_their_bytes_and_the_cause() {
     }
     rig.send("good", &rig.job("/"));
     rig.story("good");
+    rig.wait_for_error("MaxSize");
     service.stop();
     assert_eq!((rig.receiver.count(), rig.read("err").matches("Parse failed: ").count()), (1, 7));
 }

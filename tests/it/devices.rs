@@ -85,7 +85,7 @@ fn a_password_file_is_read_again_on_hup_and_only_a_changed_user_is_disconnected(
     rig.wait_for_error("Keeping the previous configuration");
     assert!(is_open(&mut devices[0].0));
     service.stop();
-    assert!(!rig.read("log").contains("hunter2"));
+    assert!(!(rig.read("log") + &rig.read("err")).contains("hunter2"));
 }
 
 #[test]
