@@ -41,6 +41,7 @@ pub struct Db {
 pub struct Lock(#[expect(dead_code, reason = "held, not read")] File);
 
 /// The bytes of the disk that each kind of write may still take.
+#[derive(Default)]
 pub(super) struct FreeSpace {
     pub for_jobs: u64,
     pub for_callbacks: u64,

@@ -193,9 +193,8 @@ impl Worker {
 
     fn write(&mut self, mut writes: Vec<WriteBatch>) {
         let (mut used, postponed) = self.postpone_what_does_not_fit();
-        let space = if writes.is_empty() { Ok(None) } else { self.db.space().map(Some) };
-        let written = space.and_then(|space| {
-            let Some(FreeSpace { for_jobs, for_callbacks, .. }) = space else { return Ok(Vec::new()) };
+        let space = if writes.is_empty() { Ok(FreeSpace::default()) } else { self.db.space() };
+        let written = space.and_then(|FreeSpace { for_jobs, for_callbacks, .. }| {
             let mut has_refused_ordered = false;
             let too_large = writes.extract_if(.., |(entries, _)| {
                 let needed = used + space_for(entries);
