@@ -79,3 +79,83 @@ impl Admit for ControlledStore {
         self.0.readiness().is_ok()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+    use serde_json::{Value as Json, json};
+
+    use super::*;
+    use crate::control::rig::{ControlRig, run};
+    use crate::core::message::{Field, FieldValue, Message};
+    use crate::core::time::Tick;
+
+    fn entries(jobs: &[(&str, Json)]) -> Rc<Vec<Entry>> {
+        let entry = |(id, envelope): &(&str, Json)| {
+            let fields = vec![(Field::MessageId, FieldValue::Text(id.to_string()))];
+            Entry::job(Message { payload: envelope.to_string().into(), fields, ..Message::default() })
+        };
+        Rc::new(jobs.iter().map(entry).collect())
+    }
+
+    async fn order(rig: &ControlRig) {
+        rig.put("a", json!({"Url": "http://h/", "Order": "fifo"})).await.unwrap();
+    }
+
+    #[test]
+    fn a_job_gets_the_last_cancellation_of_its_id_and_a_key_only_if_it_is_ordered_and_due() {
+        run(async |rig| {
+            let store = ControlledStore(Rc::clone(&rig.control));
+            let mut jobs = entries(&[
+                ("1", json!({"destination": "a", "ordering_key": "k"})),
+                ("2", json!({"destination": "a", "deliver_after": 60})),
+                ("3", json!({"destination": "own"})),
+            ]);
+            assert!(!store.stamp(&mut jobs) && !store.keeps_order());
+            order(&rig).await;
+            rig.control.cancel("2").await.unwrap();
+            assert!(store.stamp(&mut jobs) && store.keeps_order());
+            let stamps = jobs.iter().map(|job| {
+                let key = job.placement.as_ref().map(|placement| &*placement.key.key);
+                (job.generation(), key, rig.control.is_ordered(&job.message))
+            });
+            assert_eq!(
+                stamps.collect::<Vec<_>>(),
+                [(None, Some("k"), true), (rig.control.generation("2"), None, true), (None, None, false)]
+            );
+
+            // A write that is tried again must not keep a key that has gone.
+            rig.control.delete_destination("a").await.unwrap();
+            assert!(!store.stamp(&mut jobs) && jobs[0].placement.is_none());
+        });
+    }
+
+    #[test]
+    fn an_instance_that_is_behind_stores_a_job_only_once_it_knows_that_the_stamp_was_right() {
+        for (missed, is_stored) in [("nothing", true), ("a cancellation", false), ("an order", false)] {
+            run(async |rig| {
+                let (control, store) = (&rig.control, ControlledStore(Rc::clone(&rig.control)));
+                let _queues = control.store.open(Rc::default());
+                assert!(store.is_ready());
+                control.is_shared.set(true);
+                control.current_until.set(0);
+                let mut jobs = entries(&[("1", json!({"destination": "a"}))]);
+                Rc::make_mut(&mut jobs)[0].destination = Some("a".into());
+                assert!(store.stamp(&mut jobs) && !store.is_ready());
+
+                // A store that is closed answers at once, which shows whether a write has reached it.
+                control.store.close();
+                let mut written = store.admit(&jobs, None);
+                assert!((&mut written).now_or_never().is_none());
+                match missed {
+                    "a cancellation" => _ = control.cancel("1").await.unwrap(),
+                    "an order" => order(&rig).await,
+                    _ => {}
+                }
+                control.stay_current(Tick::MAX);
+                let error = written.await.remove(0).unwrap_err().to_string();
+                assert_eq!(error.contains("it is not open"), is_stored, "{missed}: {error}");
+            });
+        }
+    }
+}

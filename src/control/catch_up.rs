@@ -167,13 +167,48 @@ mod tests {
     }
 
     #[test]
-    fn a_record_cannot_be_replayed_once_its_writer_is_forgotten() {
-        let (mut guard, records) = (ReplayGuard::default(), stream());
-        assert!(guard.admits(0, &records[0]));
-        assert!(guard.admits(
-            300_000,
-            &Record { writer: 3, number: 1, seen: 299_999, base: 0, body: RecordBody::Leave }
-        ));
-        assert!(!guard.admits(300_001, &records[0]));
+    fn an_old_secret_is_needed_until_a_snapshot_covers_its_last_record() {
+        for (under_old, is_needed) in [(None, false), (Some(1), false), (Some(2), true), (Some(5), true)] {
+            let mut catch_up = CatchUp::default();
+            for (offset, record) in (0..6).zip(stream()) {
+                catch_up.push(offset, Ok((record, Some(offset) != under_old)));
+            }
+            assert_eq!(catch_up.finish().needs_old_secret, is_needed, "{under_old:?}");
+        }
+    }
+
+    #[test]
+    fn what_cannot_be_trusted_is_counted_and_does_not_move_the_base() {
+        let record = |seen, base, body| Ok((Record { writer: 1, number: 1, seen, base, body }, true));
+        let stream = [
+            record(-1, 0, RecordBody::Hello { needs_snapshot: false }),
+            record(1, 0, RecordBody::Leave),
+            record(1, 3, RecordBody::Leave),
+            Err(SealError::Damaged),
+            Err(SealError::OtherSecret { is_hello: true }),
+            Err(SealError::OtherSecret { is_hello: false }),
+            record(5, 2, RecordBody::Leave),
+        ];
+        let mut read = CatchUp::default();
+        (0..).zip(stream).for_each(|(offset, record)| read.push(offset, record));
+        assert_eq!((read.opened, read.under_other_secret, read.skipped, read.base), (1, 1, 5, Some(2)));
+        assert_eq!([read.finish().last, CatchUp::default().finish().last], [6, -1]);
+    }
+
+    #[test]
+    fn the_latest_whole_snapshot_counts_although_several_overlap_or_are_replayed() {
+        let part = |writer, seen, part, host| {
+            let guard = (part == 1).then(ReplayGuard::default);
+            let body = RecordBody::Snapshot { part, changes: pause(host, true), guard };
+            Record { writer, number: part as u64, seen, base: 0, body }
+        };
+        let earlier = || [part(1, 5, 0, "a"), part(1, 5, 1, "b")];
+        let stream = [part(2, 7, 0, "c")].into_iter().chain(earlier()).chain([part(2, 7, 1, "d")]);
+        let mut read = CatchUp::default();
+        (10..)
+            .zip(stream.chain(earlier()))
+            .for_each(|(offset, record)| read.push(offset, Ok((record, true))));
+        assert_eq!(read.base, Some(8));
+        assert_eq!(Vec::from_iter(read.finish().state.paused_hosts), ["c", "d"]);
     }
 }

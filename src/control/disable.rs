@@ -72,3 +72,71 @@ impl Control {
         });
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::control::rig::{ControlRig, run};
+
+    /// Notes an attempt on `a` at so many seconds, and says whether it has paused `a`.
+    fn attempt(rig: &mut ControlRig, status: u16, seconds: i64) -> bool {
+        let (named, result) = (rig.named("a"), AttemptResult::status(status, None));
+        let is_reported = rig.control.note_attempt(&named, &result, Time(seconds * 1000)).is_some();
+        assert_eq!(rig.named("a").settings.paused, is_reported || named.settings.paused);
+        is_reported
+    }
+
+    async fn put(rig: &ControlRig, path: &str) {
+        rig.put("a", json!({"Url": format!("http://h/{path}"), "DisableAfter": 100})).await.unwrap();
+    }
+
+    #[test]
+    fn a_410_pauses_its_url_once_and_not_a_corrected_one() {
+        run(async |mut rig| {
+            rig.put("a", json!({"Url": "http://h/old"})).await.unwrap();
+            let answers = [(500, 0), (500, 1_000_000), (410, 0), (410, 0)];
+            assert_eq!(
+                answers.map(|(status, at)| attempt(&mut rig, status, at)),
+                [false, false, true, false]
+            );
+            rig.restart().await;
+            let old = rig.named("a");
+            assert!(old.settings.paused);
+            put(&rig, "new").await;
+            assert_eq!(rig.control.note_attempt(&old, &AttemptResult::status(410, None), Time(0)), None);
+            assert!(!rig.named("a").settings.paused && rig.control.all_paused().is_empty());
+        });
+    }
+
+    #[test]
+    fn the_time_of_failing_counts_across_a_restart_but_a_short_failure_is_not_written() {
+        run(async |mut rig| {
+            put(&rig, "").await;
+            assert_eq!([0, 9].map(|at| attempt(&mut rig, 500, at)), [false; 2]);
+            rig.restart().await;
+            assert_eq!([50, 60].map(|at| attempt(&mut rig, 500, at)), [false; 2]);
+            rig.restart().await;
+            assert_eq!([120, 149, 150].map(|at| attempt(&mut rig, 500, at)), [false, false, true]);
+        });
+    }
+
+    #[test]
+    fn a_success_or_an_operator_starts_the_count_of_failing_again() {
+        for (cure, last_failure) in (0..4).flat_map(|cure| [(cure, 1), (cure, 50)]) {
+            run(async |mut rig| {
+                put(&rig, "").await;
+                assert_eq!([0, last_failure].map(|at| attempt(&mut rig, 500, at)), [false; 2]);
+                match cure {
+                    0 => assert!(!attempt(&mut rig, 200, 60)),
+                    1 => put(&rig, "new").await,
+                    2 => rig.control.pause_destination("a", false).await.unwrap(),
+                    // Another instance has had a success.
+                    _ => rig.control.apply(Change::Failing("a".into(), None)),
+                }
+                assert_eq!([100, 199, 200].map(|at| attempt(&mut rig, 500, at)), [false, false, true]);
+            });
+        }
+    }
+}

@@ -34,10 +34,14 @@ mod file;
 mod operations;
 mod order;
 mod record;
+#[cfg(test)]
+mod rig;
 mod seal;
 mod session;
 mod state;
 mod stream;
+#[cfg(test)]
+mod tests;
 
 pub use admit::ControlledStore;
 pub use backend::{OpenControl, urls};

@@ -101,7 +101,8 @@ impl Control {
     }
 
     pub async fn pause_host(&self, host: &HostPattern, is_paused: bool) -> Result<(), Error> {
-        if is_paused && self.state.borrow().paused_hosts.len() >= MAX_PAUSED_HOSTS {
+        let is_new = is_paused && !self.keeps_pause(host);
+        if is_new && self.state.borrow().paused_hosts.len() >= MAX_PAUSED_HOSTS {
             return Err(Error::Full(format!("There may be {MAX_PAUSED_HOSTS} paused hosts at most")));
         }
         self.write(vec![Change::HostPause(host.to_string(), is_paused)]).await

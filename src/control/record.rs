@@ -91,3 +91,31 @@ pub fn unpack(list: &RawValue) -> impl Iterator<Item = Change> {
         serde_json::from_str(item.get()).inspect_err(skip).ok()
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn changes_are_packed_into_few_records_of_a_bounded_size_and_come_out_the_same() {
+        for (count, records) in [(0, 1), (1, 1), (3000, 1), (10_000, 3)] {
+            let changes = || (0..count).map(|n| Change::HostPause(format!("host{n:05}"), true));
+            let lists = pack(changes());
+            assert_eq!(lists.len(), records);
+            assert!(lists.iter().all(|list| list.get().len() <= RECORD_BYTES + 2));
+            assert!(lists.iter().flat_map(|list| unpack(list)).eq(changes()));
+        }
+    }
+
+    #[test]
+    fn a_record_counts_once_however_long_ago_and_whoever_has_written_since() {
+        let record = |writer, seen| Record { writer, number: 1, seen, base: 0, body: RecordBody::Leave };
+        for later in [2, WINDOW - 1, WINDOW, WINDOW + 1, 3 * WINDOW] {
+            let (mut guard, first) = (ReplayGuard::default(), 5 * WINDOW);
+            assert!(guard.admits(first, &record(1, first - 1)));
+            assert!(guard.admits(first + later - 1, &record(2, first + later - 2)));
+            assert!(!guard.admits(first + later, &record(1, first - 1)), "{later}");
+            assert_eq!(guard.0.len(), if later > WINDOW + 1 { 1 } else { 2 });
+        }
+    }
+}
