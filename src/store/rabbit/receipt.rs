@@ -16,6 +16,9 @@ use crate::clock;
 use crate::core::store::{Disposition, Receipt, WaitCause};
 use crate::store::window::Slot;
 
+#[cfg(test)]
+mod tests;
+
 /// What a channel shares with its receipts, which may outlive it.
 pub struct AckState {
     pub tracker: RefCell<AckTracker>,
