@@ -31,7 +31,7 @@ pub fn job(rig: &Rig, key: &str, number: usize) -> Value {
 pub fn post(rig: &Rig, jobs: impl IntoIterator<Item = Value>) {
     let (mut api, jobs) = (Caller::to(rig.port), Vec::from_iter(jobs));
     // On a busy machine the store would not take more in time.
-    for some in jobs.chunks(1000) {
+    for some in jobs.chunks(250) {
         let answer = api.post(&some.into());
         assert_eq!((answer.status, &answer.json()["warnings"]), (202, &Value::Null), "{}", answer.body);
     }

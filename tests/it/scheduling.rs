@@ -208,15 +208,22 @@ fn jobs_that_hang_are_left_on_their_channel_and_none_is_lost_or_repeated() {
         let (rig, stuck) = (Rig::new(&format!("Type = {kind}\n[Http]\nTimeout = 5m")), Receiver::start());
         rig.create_queues();
         rig.send_many(0..10, &json!({"url": stuck.url("/post/200/600")}));
-        rig.send_many(0..20_000, &rig.job("/"));
+        let mut sent = 10_000;
+        rig.send_many(0..sent, &rig.job("/"));
         let service = rig.start();
-        rig.receiver.wait_for_each(20_000);
+        rig.receiver.wait_for(2000);
+        // A channel is replaced only under a backlog, at a moment when the broker fills the window quickly.
         until("the rest of the window to be on a new channel", || {
+            if sent < rig.receiver.count() + 5000 {
+                rig.send_many(sent..sent + 5000, &rig.job("/"));
+                sent += 5000;
+            }
             (800..=990).contains(&Broker::shared().prefetch(&rig.name))
         });
+        rig.receiver.wait_for_each(sent);
         drop(service);
         rig.wait_for_count("", 10);
-        assert_eq!((rig.receiver.count(), stuck.count()), (20_000, 10));
+        assert_eq!((rig.receiver.count(), stuck.count()), (sent, 10));
     }
 }
 

@@ -2,12 +2,20 @@
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
 use super::{eventually, until};
 
-pub struct Caller(BufReader<TcpStream>);
+/// The API closes a connection after 30 idle seconds, which a test may spend waiting for something else.
+const MAX_IDLE: Duration = Duration::from_secs(20);
+
+pub struct Caller {
+    stream: BufReader<TcpStream>,
+    port: u16,
+    last_used: Instant,
+}
 
 #[derive(Debug)]
 pub struct Answer {
@@ -35,14 +43,14 @@ pub fn connect(port: u16) -> TcpStream {
 impl Caller {
     #[track_caller]
     pub fn to(port: u16) -> Self {
-        Self(BufReader::new(connect(port)))
+        Self { stream: BufReader::new(connect(port)), port, last_used: Instant::now() }
     }
 
     /// For a port that may be closed, or whose process may be frozen.
     pub fn try_to(port: u16) -> io::Result<Self> {
         let stream = TcpStream::connect(("127.0.0.1", port))?;
-        stream.set_read_timeout(Some(std::time::Duration::from_secs(5)))?;
-        Ok(Self(BufReader::new(stream)))
+        stream.set_read_timeout(Some(Duration::from_secs(5)))?;
+        Ok(Self { stream: BufReader::new(stream), port, last_used: Instant::now() })
     }
 
     #[track_caller]
@@ -91,19 +99,25 @@ impl Caller {
     }
 
     pub fn call(&mut self, request: &str, headers: &str, body: &str) -> io::Result<Answer> {
+        if self.last_used.elapsed() > MAX_IDLE {
+            let stream = TcpStream::connect(("127.0.0.1", self.port))?;
+            stream.set_nodelay(true).and(stream.set_read_timeout(self.stream.get_ref().read_timeout()?))?;
+            self.stream = BufReader::new(stream);
+        }
         let request =
             format!("{request} HTTP/1.1\r\n{headers}\r\nContent-Length: {}\r\n\r\n{body}", body.len());
-        self.0.get_mut().write_all(request.as_bytes())?;
+        self.stream.get_mut().write_all(request.as_bytes())?;
         let mut head = String::new();
         while !head.ends_with("\r\n\r\n") {
-            if self.0.read_line(&mut head)? == 0 {
+            if self.stream.read_line(&mut head)? == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
         }
         head.make_ascii_lowercase();
         let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
         let mut body = vec![0; length.unwrap_or(0)];
-        self.0.read_exact(&mut body)?;
+        self.stream.read_exact(&mut body)?;
+        self.last_used = Instant::now();
         Ok(Answer { status: head[9..12].parse().unwrap(), head, body: String::from_utf8(body).unwrap() })
     }
 }
