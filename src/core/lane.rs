@@ -221,6 +221,11 @@ impl Lane {
         self.urls.all().filter(|(_, url)| url.is_idle()).map(|(_, url)| url.matters_until())
     }
 
+    #[cfg(test)]
+    pub fn url_count(&self) -> usize {
+        self.urls.all().count()
+    }
+
     pub fn forget_urls(&mut self, cutoff: Tick) {
         self.urls.forget(cutoff);
     }

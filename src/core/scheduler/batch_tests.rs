@@ -1,12 +1,13 @@
 //! Batches, and that they stall nobody.
 
-use super::rig::Rig;
-use super::tests::{all_with, status};
+use super::named_tests::set;
+use super::rig::{EPOCH, Rig};
+use super::tests::{all_with, ending, status};
 use super::*;
-use crate::core::batch::BatchFormat;
+use crate::core::batch::{BatchFormat, MAX_BATCH_BYTES};
 use crate::core::destination::Rate;
 
-fn batches(rate: Option<u64>) -> Destination {
+pub fn batches(rate: Option<u64>) -> Destination {
     let rate = rate.map(|millis| Rate { interval: Duration::from_millis(millis) });
     Destination {
         batch: Some(Batch { size: 100, format: BatchFormat::Json }),
@@ -64,4 +65,62 @@ fn batches_that_hang_stall_no_other_host_or_url() {
         rig.run_until(2000 + 300 * hanging as Tick);
         assert_eq!(rig.delivered(), 400, "{hanging}");
     }
+}
+
+#[test]
+fn a_batch_keeps_to_its_size_in_jobs_and_in_bytes() {
+    // With its brackets and commas, a body of two such jobs has just the most bytes, or one more.
+    for (second, sizes) in [(MAX_BATCH_BYTES / 2 - 3, vec![2, 1]), (MAX_BATCH_BYTES / 2 - 2, vec![1, 1, 1])] {
+        let mut rig = Rig::new(all_with(batches(None)), |_, _, _| status(200));
+        for bytes in [MAX_BATCH_BYTES / 2, second, MAX_BATCH_BYTES / 2 + 9] {
+            rig.submit("h", 1);
+            rig.last_submitted(1)
+                .for_each(|job| job.request.body = format!("0{}", " ".repeat(bytes - 1)).into());
+        }
+        rig.run_until_idle();
+        assert_eq!(rig.batches.iter().map(Vec::len).collect::<Vec<_>>(), sizes);
+    }
+}
+
+#[test]
+fn a_job_that_is_over_goes_in_no_batch_and_a_probe_goes_alone() {
+    for (of_host, of_named) in [(1, 0), (0, 1)] {
+        let host = Destination { break_after: of_host, ..Destination::default() };
+        let mut rig = Rig::new(all_with(host), |_, _, now| status(if now == 0 { 500 } else { 200 }));
+        set(&mut rig, "a", "h", Destination { break_after: of_named, concurrency: 1, ..batches(None) });
+        rig.submit_named("a", 1);
+        rig.run_until(900);
+        rig.submit_named("a", 4);
+        rig.run_until(1000);
+        rig.cancelled.0.borrow_mut().insert(2, EPOCH);
+        rig.run_until_idle();
+        assert_eq!(rig.batches, [vec![0], vec![4], vec![1, 3], vec![0]]);
+    }
+}
+
+#[test]
+fn a_body_that_no_batch_can_take_is_invalid_even_if_batches_begin_while_it_is_queued() {
+    let mut rig =
+        Rig::new(all_with(Destination { paused: true, ..Destination::default() }), |_, _, _| status(200));
+    rig.sizes.insert("h".into(), 10);
+    for round in 0..2 {
+        rig.submit("h", 3);
+        rig.last_submitted(1).for_each(|job| job.request.body = "no JSON".into());
+        rig.run_until(rig.now + 10);
+        rig.scheduler.reconfigure(all_with(batches(None)), rig.clock());
+        rig.run_until_idle();
+        assert_eq!(ending(&rig, 3 * round + 2), Some((Reason::Invalid, 0)));
+    }
+    assert_eq!(rig.batches, [[0, 1], [3, 4]]);
+}
+
+#[test]
+fn the_halves_of_a_split_batch_go_to_the_url_that_is_in_force() {
+    let mut rig = Rig::new(Settings::default(), |url, _, _| status(if url == "h/old" { 422 } else { 200 }));
+    set(&mut rig, "a", "h/old", batches(None));
+    rig.submit_named("a", 4);
+    rig.run_until(0);
+    set(&mut rig, "a", "other/new", batches(None));
+    rig.run_until_idle();
+    assert_eq!((rig.attempt_times("h/old"), rig.delivered()), (vec![0], 4));
 }

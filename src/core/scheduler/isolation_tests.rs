@@ -2,6 +2,7 @@
 
 use proptest::prelude::*;
 
+use super::named_tests::set;
 use super::rig::{EPOCH, Rig};
 use super::tests::{all_with, hang, rated, refuse, secs, status};
 use super::*;
@@ -10,11 +11,11 @@ use crate::core::destination::Rate;
 use crate::core::job::{JobOptions, Progress};
 use crate::core::retry::Retry;
 
-fn throttle(seconds: &str) -> (Tick, AttemptResult) {
+pub fn throttle(seconds: &str) -> (Tick, AttemptResult) {
     (1, AttemptResult::status(429, Some(seconds)))
 }
 
-fn answer_after(took: Tick) -> (Tick, AttemptResult) {
+pub fn answer_after(took: Tick) -> (Tick, AttemptResult) {
     (took, AttemptResult::status(200, None))
 }
 
@@ -206,13 +207,41 @@ fn a_retried_job_ends_the_waits_of_its_url_once() {
 }
 
 #[test]
-fn only_so_many_urls_in_trouble_are_remembered() {
+fn only_so_many_urls_in_trouble_are_remembered_and_first_those_that_still_wait() {
+    let receiver = |url: &str, _, _| match url {
+        "h/throttled" | "h/queued" => throttle("3000"),
+        _ => status(if url.ends_with('0') { 200 } else { 500 }),
+    };
+    let retry = Retry { max_attempts: 1, ..Retry::default() };
     let mut rig =
-        Rig::new(Settings::default(), |url, _, _| status(if url.ends_with('0') { 200 } else { 500 }));
-    let once = JobOptions { max_attempts: Some(1), ..JobOptions::default() };
-    (0..50_000).for_each(|n| rig.submit_with(&format!("h/{n}"), once.clone(), Progress::default()));
+        Rig::new(all_with(Destination { retry, break_after: 0, ..Destination::default() }), receiver);
+    ["h/throttled", "h/queued"].into_iter().for_each(|url| rig.submit(url, 1));
+    rig.run_until(10);
+    rig.submit("h/queued", 1);
+    (0..30_000).for_each(|n| rig.submit(&format!("h/{n}"), 1));
+    rig.submit("h/throttled", 1);
     rig.run_until_idle();
     assert!(rig.scheduler.lanes.count().1 <= lanes::MAX_IDLE_URLS);
+    assert!(["h/throttled", "h/queued"].iter().all(|url| rig.attempt_times(url)[1] > 3_000_000));
+}
+
+#[test]
+fn a_url_that_works_is_not_remembered() {
+    let mut rig = Rig::new(Settings::default(), |_, _, _| status(200));
+    (0..100).for_each(|n| rig.submit(&format!("h/{n}"), 1));
+    rig.run_until_idle();
+    assert_eq!(rig.scheduler.lanes.count(), (1, 1));
+}
+
+#[test]
+fn a_named_destination_does_not_wait_behind_the_held_jobs_of_its_host() {
+    let mut rig = Rig::new(rated(Duration::from_millis(10)), |_, _, _| status(200));
+    set(&mut rig, "a", "rated/named", Destination::default());
+    (0..4000).for_each(|n| rig.submit(&format!("rated/{n}"), 1));
+    rig.run_until(2000);
+    rig.submit_named("a", 1);
+    rig.run_until(12_000);
+    assert_eq!(rig.attempt_times("rated/named").len(), 1);
 }
 
 #[test]

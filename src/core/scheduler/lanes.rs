@@ -33,6 +33,9 @@ use crate::core::time::{Now, Tick};
 use crate::core::url::{Origin, Url};
 use crate::core::wheel::Wheel;
 
+#[cfg(test)]
+mod accounts;
+
 /// Idle lanes are remembered for their breakers and rate limits, but only so many.
 pub(super) const MAX_IDLE: usize = 4096;
 /// The same for URLs that are in trouble, over all lanes.
@@ -102,12 +105,6 @@ impl Lanes {
             troubles: 0,
             has_forgotten_jobs: false,
         }
-    }
-
-    /// The lanes, and their idle URLs.
-    #[cfg(test)]
-    pub fn count(&self) -> (usize, usize) {
-        (self.lanes.len(), self.lanes.values().flat_map(|lane| lane.idle_urls()).count())
     }
 
     pub fn busy(&self, now: Now) -> Vec<LaneState> {

@@ -6,7 +6,7 @@ use super::*;
 use crate::core::destination::Rate;
 use crate::core::job::{JobOptions, Progress};
 
-fn set(rig: &mut Rig, name: &str, url: &str, settings: Destination) {
+pub fn set(rig: &mut Rig, name: &str, url: &str, settings: Destination) {
     let named = NamedDestination {
         name: name.into(),
         url: Url::parse(&format!("http://{url}")).unwrap(),
@@ -18,7 +18,7 @@ fn set(rig: &mut Rig, name: &str, url: &str, settings: Destination) {
     rig.scheduler.set_named(name.into(), Some(named.into()), rig.clock());
 }
 
-fn every(millis: u64) -> Destination {
+pub fn every(millis: u64) -> Destination {
     Destination { rate: Some(Rate { interval: Duration::from_millis(millis) }), ..Destination::default() }
 }
 

@@ -31,6 +31,7 @@ pub struct Rig {
     under_way: BTreeMap<(Tick, usize), (Attempt, AttemptResult)>,
     /// When each unsettled job was handed out.
     handed_out: HashMap<String, Tick>,
+    revoked: usize,
     held_bytes: usize,
     /// The size of each job, by host. The default is none.
     pub sizes: HashMap<String, usize>,
@@ -51,14 +52,16 @@ pub struct Rig {
     pub most_in_flight_overall: usize,
 }
 
-/// The states that breakers were reported to be in, in order.
+/// The states that breakers were reported to be in, in order: those of hosts, and those of URLs.
 #[derive(Default)]
-pub struct BreakerChanges(pub RefCell<Vec<BreakerState>>);
+pub struct BreakerChanges(pub RefCell<Vec<BreakerState>>, pub RefCell<Vec<BreakerState>>);
 
 impl Observer for BreakerChanges {
     fn observe(&self, event: Event<'_>) {
-        if let Event::Breaker { state, .. } = event {
-            self.0.borrow_mut().push(state);
+        match event {
+            Event::Breaker { state, .. } => self.0.borrow_mut().push(state),
+            Event::UrlBreaker { state, .. } => self.1.borrow_mut().push(state),
+            _ => {}
         }
     }
 }
@@ -110,6 +113,7 @@ impl Rig {
             recalls: VecDeque::new(),
             under_way: BTreeMap::new(),
             handed_out: HashMap::new(),
+            revoked: 0,
             held_bytes: 0,
             sizes: HashMap::new(),
             submitted: 0,
@@ -133,23 +137,15 @@ impl Rig {
 
     pub fn submit_named(&mut self, name: &str, count: usize) {
         self.submit("unused", count);
-        self.ready.iter_mut().rev().take(count).for_each(|job| job.destination = Some(name.into()));
+        self.last_submitted(count).for_each(|job| job.destination = Some(name.into()));
+    }
+
+    pub fn last_submitted(&mut self, count: usize) -> impl Iterator<Item = &mut Job> {
+        self.ready.iter_mut().rev().take(count)
     }
 
     pub fn submit_with(&mut self, host: &str, options: JobOptions, progress: Progress) {
-        let url = Url::parse(&format!("http://{host}")).unwrap();
-        let request = Request {
-            method: http::Method::POST,
-            url,
-            spellings: Vec::new(),
-            headers: Default::default(),
-            body: self.submitted.to_string().into(),
-        };
-        self.ready.push_back(Job {
-            options,
-            progress,
-            ..Job::new(JobId::Own(self.submitted.to_string()), request)
-        });
+        self.ready.push_back(Job { options, progress, ..job(host, self.submitted) });
         self.submitted += 1;
     }
 
@@ -163,10 +159,19 @@ impl Rig {
 
     pub fn run_until_idle(&mut self) {
         self.run_until(Tick::MAX);
-        assert_eq!(self.outcomes.len(), self.submitted, "a job was left without an outcome");
+        assert_eq!(self.outcomes.len() + self.revoked, self.submitted, "a job was left without an outcome");
     }
 
     pub fn run_until(&mut self, end: Tick) {
+        self.advance(end);
+        // A total that drifts would, in time, take room from every destination.
+        let ((jobs, bytes), in_wheel) =
+            (self.scheduler.lanes.checked_totals(self.clock()), self.scheduler.in_wheel);
+        assert_eq!(jobs + in_wheel, self.handed_out.len());
+        assert!(bytes == self.held_bytes || (in_wheel > 0 && bytes < self.held_bytes));
+    }
+
+    fn advance(&mut self, end: Tick) {
         loop {
             while self.step() {}
             let (waiting, under_way) = (self.waiting.keys().next(), self.under_way.keys().next());
@@ -190,6 +195,17 @@ impl Rig {
     pub fn restart(&mut self) {
         self.scheduler = Scheduler::new(self.scheduler.settings.clone(), self.cancelled.clone(), 7);
         assert!(self.handed_out.is_empty());
+    }
+
+    /// As a store that takes back, for another instance, every job that is not under way.
+    pub fn revoke(&mut self) {
+        self.run_until(self.now);
+        self.scheduler.retain(|_| false, self.clock());
+        let attempts = || self.under_way.values().map(|(attempt, _)| attempt);
+        let kept = || attempts().flat_map(|attempt| attempt.others.iter().chain([&attempt.leased]));
+        self.revoked += self.handed_out.len() - kept().count();
+        self.handed_out.retain(|id, _| kept().any(|leased| leased.job.id.as_str() == id));
+        self.held_bytes = kept().map(|leased| leased.receipt.size()).sum();
     }
 
     fn hold_queue(&mut self, key: HoldKey) -> &mut VecDeque<(Tick, Job)> {
@@ -255,6 +271,7 @@ impl Rig {
                 Action::Attempt(attempt) => self.begin(attempt),
                 Action::Recall(pending) => self.recalls.push_back((self.now + 20, pending)),
                 Action::Settle(leased, disposition) => {
+                    assert!(leased.job.progress.held.is_none() || leased.receipt.can_hold());
                     self.held_bytes -= leased.receipt.size();
                     self.settle(leased.job, disposition, now);
                 }
@@ -312,6 +329,18 @@ impl Rig {
         };
         assert!(self.outcomes.insert(number(&job), (self.now, letter)).is_none(), "two outcomes");
     }
+}
+
+/// Its number is its id and its body.
+pub fn job(host: &str, number: usize) -> Job {
+    let request = Request {
+        method: http::Method::POST,
+        url: Url::parse(&format!("http://{host}")).unwrap(),
+        spellings: Vec::new(),
+        headers: Default::default(),
+        body: number.to_string().into(),
+    };
+    Job::new(JobId::Own(number.to_string()), request)
 }
 
 fn host(job: &Job) -> String {

@@ -253,7 +253,7 @@ fn revoked_jobs_are_let_go() {
         Progress::default(),
     );
     rig.run_until(10);
-    rig.scheduler.retain(|_| false, rig.clock());
+    rig.revoke();
     rig.run_until(60_000);
     assert_eq!((rig.outcomes.len(), rig.scheduler.in_wheel), (1, 0));
 }
