@@ -37,7 +37,13 @@ mod batch_tests;
 mod isolation_tests;
 mod lanes;
 #[cfg(test)]
+mod limit_tests;
+#[cfg(test)]
 mod named_tests;
+#[cfg(test)]
+mod operator_tests;
+#[cfg(test)]
+mod outcome_tests;
 #[cfg(test)]
 mod rig;
 #[cfg(test)]
