@@ -87,6 +87,7 @@ mod tests {
 
     use super::*;
     use crate::control::rig::{ControlRig, run};
+    use crate::core::job::Progress;
     use crate::core::message::{Field, FieldValue, Message};
     use crate::core::time::Tick;
 
@@ -123,6 +124,11 @@ mod tests {
                 stamps.collect::<Vec<_>>(),
                 [(None, Some("k"), true), (rig.control.generation("2"), None, true), (None, None, false)]
             );
+
+            // The delay of a job that is replayed no longer counts.
+            Rc::make_mut(&mut jobs)[1].state =
+                EntryState::Job(Progress { replayed: true, ..Progress::default() });
+            assert!(store.stamp(&mut jobs) && jobs[1].placement.is_some());
 
             // A write that is tried again must not keep a key that has gone.
             rig.control.delete_destination("a").await.unwrap();

@@ -192,7 +192,8 @@ mod tests {
         let mut read = CatchUp::default();
         (0..).zip(stream).for_each(|(offset, record)| read.push(offset, record));
         assert_eq!((read.opened, read.under_other_secret, read.skipped, read.base), (1, 1, 5, Some(2)));
-        assert_eq!([read.finish().last, CatchUp::default().finish().last], [6, -1]);
+        let (read, empty) = (read.finish(), CatchUp::default().finish());
+        assert_eq!([(read.base, read.last), (empty.base, empty.last)], [(0, 6), (0, -1)]);
     }
 
     #[test]

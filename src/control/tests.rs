@@ -193,6 +193,18 @@ fn a_cancellation_is_kept_for_45_days() {
     });
 }
 
+#[test]
+fn the_file_keeps_no_row_of_what_is_over() {
+    run(async |rig| {
+        fill(&rig, "a", "http://h/").await;
+        rig.control.delete_destination("a").await.unwrap();
+        rig.control.pause_host(&host("a"), false).await.unwrap();
+        rig.control.write(vec![Change::Cancel(IdHash::of("old"), 1, None)]).await.unwrap();
+        let file = rusqlite::Connection::open(rig.settings.file.unwrap()).unwrap();
+        assert_eq!(file.query_row("SELECT count(*) FROM changes", [], |row| row.get(0)), Ok(1));
+    });
+}
+
 /// Sets one of each kind of thing, under this name.
 async fn fill(rig: &ControlRig, name: &str, url: &str) {
     rig.put(name, json!({"Url": url})).await.unwrap();

@@ -120,6 +120,8 @@ mod tests {
         assert!(window.is_exhausted(1000, 1100) && !window.is_exhausted(2000, 1100));
         slots.iter_mut().for_each(|slot| slot.begin_write(2000));
         assert!(window.allowance(100, 4000) == MAX_STALLED && window.is_exhausted(usize::MAX, 4000));
+        slots.truncate(300);
+        assert_eq!([window.allowance(1, 2900), window.allowance(1, 4000)], [128, 512]);
         slots.clear();
         assert_eq!((window.bytes(), window.allowance(1, 4000)), (0, 0));
     }

@@ -144,6 +144,30 @@ mod tests {
     }
 
     #[test]
+    fn an_abandoned_delivery_is_not_waited_for_and_no_frame_covers_it() {
+        let mut tracker = AckTracker::new(1);
+        (1..=4).for_each(|tag| tracker.hold(tag));
+        tracker.abandon(1);
+        tracker.settle(2, AckKind::Ack);
+        assert_eq!(tracker.outstanding(), 3);
+        assert_eq!(tracker.take_batch(0), AckBatch { acks: vec![2], ..AckBatch::default() });
+    }
+
+    #[test]
+    fn a_delivery_is_stuck_once_it_has_long_kept_many_from_sharing_a_frame() {
+        for (others, waited, is_stuck) in [(1000, 150, true), (999, 150, false), (1000, 149, false)] {
+            let mut tracker = AckTracker::new(1);
+            tracker.hold(1);
+            for tag in 2..others + 2 {
+                tracker.hold(tag);
+                tracker.settle(tag, AckKind::Ack);
+                tracker.take_batch(500);
+            }
+            assert_eq!([(); 2].map(|()| tracker.take_stuck(500 + waited)), [is_stuck, false]);
+        }
+    }
+
+    #[test]
     fn no_frame_covers_a_delivery_that_has_not_been_seen() {
         let mut tracker = AckTracker::new(1000);
         for tag in [1, 3] {
