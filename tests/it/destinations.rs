@@ -274,3 +274,15 @@ fn the_api_reads_no_file_or_variable_and_refuses_what_cannot_work() {
     rig.send("2", &json!({"destination": "own"}));
     assert_eq!((rig.receiver.job("2").header("x-key"), rig.receiver.connections()), (None, 1));
 }
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_cancellation_warns_just_while_the_main_queue_has_jobs_that_nobody_has_seen() {
+    let rig = Rig::classic(&format!("PrefetchCount = 2\n{API}"));
+    let (_service, mut api) = (rig.start(), Caller::to(rig.port));
+    let mut warns = || api.send("DELETE /api/v1/jobs/4", &Value::Null).body.contains("has a backlog");
+    assert!(!warns());
+    rig.send_many(0..5, &rig.job("/post/200/600"));
+    rig.wait_for_count("", 3);
+    assert!(warns());
+}

@@ -5,11 +5,12 @@ use serde_json::{Value, json};
 
 use crate::destinations::{cancel, put};
 use crate::http_api::API;
-use crate::support::broker::Broker;
-use crate::support::client::persistent;
+use crate::support::broker::{self, Broker};
+use crate::support::client::{persistent, text};
 use crate::support::http::Caller;
 use crate::support::process::{Process, Signal};
-use crate::support::rig::Rig;
+use crate::support::relay::Relay;
+use crate::support::rig::{READY, Rig};
 use crate::support::{free_port, unix_millis, until};
 
 const SECRET: &str = "the secret that all copies share!";
@@ -81,6 +82,72 @@ fn a_change_holds_on_every_copy_when_it_is_answered_and_a_new_copy_learns_it() {
 }
 
 #[test]
+#[ignore = "needs RabbitMQ"]
+fn a_change_is_answered_only_once_a_copy_that_is_cut_off_has_stopped_working() {
+    let (mut rig, port) = (Rig::new(API), free_port());
+    let (near, relay) = (OtherCopy::start(&rig, SECRET), Relay::start(port, Broker::shared().port));
+    rig.url = broker::url("harepost", port);
+    rig.configure(API);
+    let far = OtherCopy::start(&rig, SECRET);
+    until("the far copy to be known", || near.api().metric("copies") == Some(2.0));
+    put(&mut near.api(), "acme", json!({"Url": rig.receiver.url("/")}));
+    relay.stall();
+    assert_eq!(near.api().send("DELETE /api/v1/destinations/acme", &Value::Null).status, 200);
+    assert_eq!(far.api().get("/readyz").status, 503);
+
+    relay.cut();
+    until("it to be back", || far.api().get("/readyz").status == 200);
+    assert_eq!([far.state(), near.state()], [json!([0, 0, []]), json!([0, 0, []])]);
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_copy_waits_for_its_broker_but_stops_if_it_may_not_use_the_stream() {
+    let (mut rig, port) = (Rig::classic(""), free_port());
+    let secret = format!("WaitDelay = 1\n[Connection]\nRetryDelay = 1\n[Store]\nSharedSecret = {SECRET}");
+    rig.url = broker::url("harepost", port);
+    rig.configure(&secret);
+    let service = Process::spawn(rig.command().arg("conf"));
+    rig.wait_for_log("Reconnect will be attempted", 2);
+    let _relay = Relay::start(port, Broker::shared().port);
+    rig.wait_for_log(READY, 1);
+    service.stop();
+
+    rig.url = broker::url("worker", port);
+    rig.configure(&secret);
+    let refused = rig.run(&["conf"]);
+    assert!(refused.code == Some(1) && refused.stderr.contains("which SharedSecret needs"), "{refused:?}");
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_stream_that_has_lost_its_start_is_made_whole_by_a_copy_that_runs_or_else_is_reported() {
+    let rig = Rig::new(API);
+    let (stream, bytes) = (rig.queue("_control"), AMQPValue::LongLongInt);
+    let limits = [("x-max-length-bytes", bytes(500_000)), ("x-stream-max-segment-size-bytes", bytes(50_000))];
+    rig.client.declare(&stream, &[&[("x-queue-type", text("stream"))], &limits[..]].concat()).unwrap();
+    let push_out = || {
+        until("the stream to lose its start", || {
+            rig.client.publish(&stream, [(vec![b'x'; 60_000], persistent(&[]))]);
+            rig.client.read_stream(&stream, 1)[0].starts_with(b"xxx")
+        });
+        (0..12).for_each(|_| rig.client.publish(&stream, [(vec![b'x'; 60_000], persistent(&[]))]));
+    };
+    let warnings = |copy: &OtherCopy| copy.api().get("/api/v1/status").json()["warnings"].to_string();
+    let first = OtherCopy::start(&rig, SECRET);
+    // So large that a snapshot has two parts.
+    let url = rig.receiver.url(&format!("/{}", "x".repeat(7000)));
+    (0..20).for_each(|n| _ = put(&mut first.api(), &format!("d{n}"), json!({"Url": url})));
+    push_out();
+    let second = OtherCopy::start(&rig, SECRET);
+    assert_eq!((second.state(), warnings(&second).contains("state_lost")), (json!([20, 0, []]), false));
+
+    [first, second].into_iter().for_each(|copy| copy.process.stop());
+    push_out();
+    assert!(warnings(&OtherCopy::start(&rig, SECRET)).contains("state_lost"));
+}
+
+#[test]
 #[ignore = "needs RabbitMQ of each version"]
 fn without_the_secret_several_copies_refuse_and_what_one_kept_is_shared_later() {
     let rig = Rig::new(API);
@@ -126,6 +193,10 @@ fn a_copy_with_the_wrong_secret_says_so_and_a_secret_can_be_rotated() {
     std::thread::sleep(std::time::Duration::from_millis(500));
     both.process.stop();
     assert_eq!(OtherCopy::start(&rig, NEW_SECRET).state(), json!([1, 0, []]));
+
+    rig.configure(&format!("[Store]\nSharedSecret = {NEW_SECRET}"));
+    assert!(rig.ok("queues delete --force --config conf").contains(&rig.queue("_control")));
+    assert_eq!(rig.client.count(&rig.queue("_control")), None);
 }
 
 #[test]

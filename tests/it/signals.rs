@@ -22,6 +22,20 @@ fn term_and_int_finish_the_requests_under_way_and_start_no_more() {
 }
 
 #[test]
+fn a_stop_on_the_embedded_store_keeps_what_ends_meanwhile_and_starts_no_more() {
+    let rig = Rig::with_api("[Http]\nConcurrency = 2");
+    let service = rig.start();
+    rig.send_many(0..4, &rig.job("/post/200/2"));
+    rig.receiver.wait_for(2);
+    service.stop();
+    let ended = rig.receiver.count();
+    let service = rig.start();
+    rig.receiver.wait_for_each(4);
+    service.stop();
+    assert_eq!((ended, rig.receiver.count()), (2, 4));
+}
+
+#[test]
 #[ignore = "needs RabbitMQ"]
 fn a_second_signal_exits_at_once_and_the_job_stays() {
     let rig = Rig::classic("[Http]\nTimeout = 600");
