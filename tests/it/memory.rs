@@ -3,9 +3,11 @@
 use serde_json::json;
 
 use crate::http_api::API;
+use crate::mqtt_listener::LISTENER;
 use crate::support::broker::Broker;
 use crate::support::client::persistent;
 use crate::support::http::Caller;
+use crate::support::mosquitto::publisher;
 use crate::support::process::Process;
 use crate::support::receiver::{Receiver, status};
 use crate::support::rig::Rig;
@@ -82,14 +84,18 @@ fn a_source_reads_large_messages_no_faster_than_they_are_stored() {
 }
 
 #[test]
+#[ignore = "needs Mosquitto"]
 fn one_large_event_for_many_subscribers_takes_little_memory() {
-    let rig = Rig::embedded(&format!("PrefetchBytes = 8MiB\n{API}\n[Hub]\nManifest = services.json"));
+    // A device waits for the store, where the API would give up on a busy machine.
+    let rig = Rig::embedded(&format!(
+        "PrefetchBytes = 8MiB\n{LISTENER}\nHub = true\n[Hub]\nManifest = services.json"
+    ));
     let subscriber = |number| json!({"name": format!("s{number}"), "subscribes": ["e"], "endpoints": rig.receiver.url("/")});
     let services: Vec<_> =
         (0..JOBS).map(subscriber).chain([json!({"name": "p", "publishes": ["e"]})]).collect();
     std::fs::write(rig.path("services.json"), json!({"services": services}).to_string()).unwrap();
     let (service, event) = (rig.start(), json!({"message_type": "e", "content": "x".repeat(MIB)}));
-    assert_eq!(Caller::to(rig.port).send("POST /api/v1/messages", &event).status, 200);
+    let _device = publisher(rig.port, "-q 1 -t t -s", event.to_string().as_bytes());
     assert!(rig.receiver.wait_for(JOBS).iter().all(|seen| seen.body.len() > MIB));
     assert_small(&service);
 }
