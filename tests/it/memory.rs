@@ -7,7 +7,7 @@ use crate::mqtt_listener::LISTENER;
 use crate::support::broker::Broker;
 use crate::support::client::persistent;
 use crate::support::http::Caller;
-use crate::support::mosquitto::publisher;
+use crate::support::mosquitto::{acknowledged, publish};
 use crate::support::process::Process;
 use crate::support::receiver::{Receiver, status};
 use crate::support::rig::Rig;
@@ -95,7 +95,7 @@ fn one_large_event_for_many_subscribers_takes_little_memory() {
         (0..JOBS).map(subscriber).chain([json!({"name": "p", "publishes": ["e"]})]).collect();
     std::fs::write(rig.path("services.json"), json!({"services": services}).to_string()).unwrap();
     let (service, event) = (rig.start(), json!({"message_type": "e", "content": "x".repeat(MIB)}));
-    let _device = publisher(rig.port, "-q 1 -t t -s", event.to_string().as_bytes());
+    assert_eq!(acknowledged(&publish(rig.port, "-q 1 -t t", event.to_string())), [0]);
     assert!(rig.receiver.wait_for(JOBS).iter().all(|seen| seen.body.len() > MIB));
     assert_small(&service);
 }
