@@ -152,7 +152,9 @@ fn an_operator_finds_and_fixes_problems_in_a_browser() {
     assert!(page.head.contains("content-security-policy: default-src 'none'; script-src 'self';"));
     let (url, pictures) = (format!("http://127.0.0.1:{}/", rig.port), std::env::var("SCREENSHOTS").ok());
     let plan = json!({"url": url, "token": "open-sesame", "hook": rig.receiver.url(""), "markup": MARKUP, "pictures": pictures});
-    assert_eq!(script("dashboard.js", &plan).finish(), "done\n");
+    // On a busy machine, the journeys together take longer than one wait may.
+    let journeys = "logIn followOneJob actOnDeadLetters mendADestination findAStuckKey useAPhone done";
+    script("dashboard.js", &plan).expect_lines(journeys.split(' '));
     let to = |path: &str| rig.receiver.seen().iter().filter(|seen| seen.head.uri == path).count();
     until("the replays", || [to("/mended"), to("/other")] == [1, 10]);
 }

@@ -1,4 +1,4 @@
-// Uses the dashboard in headless Chromium as an operator would. Prints "done" if all is well.
+// Uses the dashboard in headless Chromium as an operator would. Prints the name of each journey that has passed.
 
 /* global document */
 
@@ -169,6 +169,7 @@ async function use(page) {
   for (const journey of [logIn, followOneJob, actOnDeadLetters, mendADestination, findAStuckKey, useAPhone]) {
     await journey(operator(page));
     assert.equal(await page.locator("img").count(), 0);
+    console.log(journey.name);
   }
   await page.route("**/api/**", (route) => route.abort());
   await operator(page).see("Harepost does not answer.");
@@ -179,7 +180,7 @@ async function use(page) {
   const browser = await chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic"] });
   try {
     const [page, problems] = [await browser.newPage(), []];
-    page.setDefaultTimeout(20_000);
+    page.setDefaultTimeout(60_000);
     page.on("pageerror", (error) => problems.push(error.message));
     page.on("dialog", (dialog) => problems.push(`dialog: ${dialog.message()}`));
     page.on("console", (message) => message.text().includes("Content Security Policy") && problems.push(message.text()));

@@ -9,7 +9,7 @@ use rustix::process::Pid;
 pub use rustix::process::Signal;
 use tempfile::NamedTempFile;
 
-use super::eventually;
+use super::{eventually, until};
 
 /// A server run by a shell that kills its whole group once our end of a pipe closes.
 pub struct Daemon(Child);
@@ -114,6 +114,17 @@ impl Tool {
 
     pub fn output(&self) -> String {
         String::from_utf8_lossy(&std::fs::read(&self.output).unwrap()).into_owned()
+    }
+
+    /// Checks that the program prints just these lines, and ends. Each line has a wait of its own.
+    #[track_caller]
+    pub fn expect_lines<'a>(mut self, lines: impl IntoIterator<Item = &'a str>) {
+        let mut expected = String::new();
+        for line in lines {
+            expected += &format!("{line}\n");
+            until(line, || !self.process.is_running() || self.output().len() >= expected.len());
+        }
+        assert_eq!(self.finish(), expected);
     }
 
     #[track_caller]
