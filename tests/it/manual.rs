@@ -71,7 +71,12 @@ fn follow(title: &str, changes: &[(&str, String)]) {
 fn the_tutorial_beside_rabbitmq_works() {
     let url = Broker::shared().url();
     let publish = format!("amqp-publish --url {} -p -r q_tutorial", url.trim_end_matches('/'));
+    // The log line comes a moment before the dead letter is stored, and this test types faster than a reader.
+    let is_stored = "harepost dead list --config conf/harepost.conf | grep -q order-2";
+    let replay =
+        format!("for _ in $(seq 300); do {is_stored} && break; sleep 0.2; done; harepost dead replay");
     let changes = [
+        ("harepost dead replay", replay),
         ("amqp://guest:guest@localhost:5672/", url),
         ("Name = harepost", "Name = q_tutorial".into()),
         ("amqp-publish -p -r harepost", publish),
