@@ -75,9 +75,8 @@ fn a_broker_that_is_not_up_yet_is_waited_for() {
 #[test]
 #[ignore = "needs RabbitMQ"]
 fn the_next_url_takes_over() {
-    let (mut rig, port) = (Rig::new(""), free_port());
-    let relay = Relay::start(port, Broker::shared().port);
-    let second = std::mem::replace(&mut rig.url, broker::url("harepost", port));
+    let mut rig = Rig::new("");
+    let (second, relay) = (rig.url.clone(), rig.add_relay(Broker::shared()));
     rig.configure(&format!("[Connection]\nRabbitmqURL = {second}"));
     let _service = rig.start();
     drop(relay);
@@ -88,9 +87,8 @@ fn the_next_url_takes_over() {
 #[test]
 #[ignore = "needs RabbitMQ"]
 fn a_cut_or_silent_connection_heals() {
-    let (mut rig, port) = (Rig::new(""), free_port());
-    let relay = Relay::start(port, Broker::shared().port);
-    rig.url = broker::url("harepost", port);
+    let mut rig = Rig::new("");
+    let relay = rig.add_relay(Broker::shared());
     rig.configure("[Connection]\nHeartbeat = 2");
     let _service = rig.start();
     for (round, fault) in [Relay::cut, Relay::stall].into_iter().enumerate() {

@@ -93,6 +93,7 @@ fn a_full_disk_refuses_new_jobs_and_loses_none() {
     let before = rig.receiver.count();
     rig.receiver.script(|_, _| status(200));
     rig.receiver.wait_for(before + 1);
+    until("it to say that it cannot write", || api.get("/readyz").status == 503);
     fs::remove_file(filler).unwrap();
     until("new jobs to be taken", || api.post(&rig.job_with_id(stored)).status == 202);
     rig.wait_for_log("Http request success", stored + 1);

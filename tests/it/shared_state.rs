@@ -15,6 +15,8 @@ use crate::support::{free_port, unix_millis, until};
 
 const SECRET: &str = "the secret that all copies share!";
 const NEW_SECRET: &str = "the secret that will follow that one";
+/// With these, only the control stream's own time limits notice a connection that has stalled.
+const RARE_HEARTBEATS: &str = "[Connection]\nHeartbeat = 600\nRetryDelay = 1";
 
 /// A copy on the rig's queues, with an empty folder of its own.
 struct OtherCopy {
@@ -84,9 +86,8 @@ fn a_change_holds_on_every_copy_when_it_is_answered_and_a_new_copy_learns_it() {
 #[test]
 #[ignore = "needs RabbitMQ"]
 fn a_change_is_answered_only_once_a_copy_that_is_cut_off_has_stopped_working() {
-    let (mut rig, port) = (Rig::new(API), free_port());
-    let (near, relay) = (OtherCopy::start(&rig, SECRET), Relay::start(port, Broker::shared().port));
-    rig.url = broker::url("harepost", port);
+    let mut rig = Rig::new(API);
+    let (near, relay) = (OtherCopy::start(&rig, SECRET), rig.add_relay(Broker::shared()));
     rig.configure(API);
     let far = OtherCopy::start(&rig, SECRET);
     until("the far copy to be known", || near.api().metric("copies") == Some(2.0));
@@ -98,6 +99,38 @@ fn a_change_is_answered_only_once_a_copy_that_is_cut_off_has_stopped_working() {
     relay.cut();
     until("it to be back", || far.api().get("/readyz").status == 200);
     assert_eq!([far.state(), near.state()], [json!([0, 0, []]), json!([0, 0, []])]);
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_copy_whose_stream_falls_silent_refuses_a_change_and_connects_again() {
+    let mut rig = Rig::new("");
+    let relay = rig.add_relay(Broker::shared());
+    rig.configure(&format!("{API}\n{RARE_HEARTBEATS}"));
+    let copy = OtherCopy::start(&rig, SECRET);
+    let pause = |host: &str| copy.api().send(&format!("PUT /api/v1/paused/{host}"), &Value::Null).status;
+    relay.stall();
+    assert_eq!(pause("refused.example"), 503);
+    until("changes to work again", || pause("taken.example") == 200);
+    assert_eq!(OtherCopy::start(&rig, SECRET).state(), json!([0, 0, ["taken.example"]]));
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_copy_puts_back_what_a_stream_has_lost_from_its_end() {
+    let mut rig = Rig::new("");
+    let (stream, relay) = (rig.queue("_control"), rig.add_relay(Broker::shared()));
+    rig.configure(API);
+    let survivor = OtherCopy::start(&rig, SECRET);
+    // These records make the stream longer than the one that takes its place.
+    rig.client.publish(&stream, std::iter::repeat_n((vec![b'x'], persistent(&[])), 2000));
+    put(&mut survivor.api(), "acme", json!({"Url": rig.receiver.url("/")}));
+    relay.stall();
+    rig.client.delete(&stream);
+    let new = OtherCopy::start(&rig, SECRET);
+    relay.cut();
+    until("the state to be put back", || new.state() == json!([1, 0, []]));
+    assert_eq!(survivor.state(), json!([1, 0, []]));
 }
 
 #[test]
@@ -255,9 +288,11 @@ fn copies_share_a_rate_and_count_each_other_by_heartbeats() {
 
 #[test]
 #[ignore = "needs RabbitMQ"]
-fn deliveries_go_on_in_an_alarm_even_after_a_restart() {
+fn a_copy_works_through_an_alarm_even_after_a_restart_and_needs_its_lease_again_afterwards() {
     let broker = Broker::started();
-    let rig = Rig::on(&broker, API);
+    let mut rig = Rig::on(&broker, "");
+    let relay = rig.add_relay(&broker);
+    rig.configure(&format!("{API}\n{RARE_HEARTBEATS}"));
     let first = OtherCopy::start(&rig, SECRET);
     put(&mut first.api(), "acme", json!({"Url": rig.receiver.url("/")}));
     first.process.stop();
@@ -268,4 +303,6 @@ fn deliveries_go_on_in_an_alarm_even_after_a_restart() {
     assert_eq!(copy.api().send("DELETE /api/v1/jobs/1", &Value::Null).status, 503);
     broker.memory_alarm(false);
     until("changes to work again", || copy.api().send("DELETE /api/v1/jobs/1", &Value::Null).status == 202);
+    relay.stall();
+    until("the lease to end", || copy.api().get("/readyz").body.contains("has not caught up"));
 }

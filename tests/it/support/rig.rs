@@ -10,11 +10,12 @@ use lapin::types::AMQPValue;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::broker::Broker;
+use super::broker::{self, Broker};
 use super::client::{Client, persistent, text};
 use super::http::Caller;
 use super::process::Process;
 use super::receiver::Receiver;
+use super::relay::Relay;
 use super::{eventually, free_port, pki, until};
 
 pub const READY: &str = "Consumer registered successfully";
@@ -103,6 +104,13 @@ impl Rig {
         pki::write_to(rig.folder.path());
         rig.configure(more);
         rig
+    }
+
+    /// Has the next config reach the broker through a relay.
+    pub fn add_relay(&mut self, broker: &Broker) -> Relay {
+        let port = free_port();
+        self.url = broker::url("harepost", port);
+        Relay::start(port, broker.port)
     }
 
     /// `{port}`, `{name}` and `{receiver}` are filled in.
