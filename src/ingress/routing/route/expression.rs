@@ -57,6 +57,7 @@ impl Expression {
             let hint = if code.contains("{{") { ". Write it without {{ }}" } else { "" };
             format!("is no expression: {}{hint}", describe(&error))
         };
+        syntax_tree::check_operators(text)?;
         let tree = minijinja::machinery::parse_expr(text).map_err(refuse)?;
         let checked = syntax_tree::checked_source(text, &tree, &ENVIRONMENT)?;
         let compiled = ENVIRONMENT.compile_expression_owned(checked).map_err(refuse)?;
@@ -214,6 +215,19 @@ mod tests {
             assert!(body(source, &payload).is_err(), "{source}");
         }
         assert!(body("payload", &format!("[{}0]", "0,".repeat(MAX_VALUES))).unwrap_err().contains("values"));
+    }
+
+    #[test]
+    fn a_chain_that_would_overflow_the_stack_is_refused_and_a_large_table_is_not() {
+        let suffixes =
+            ["+ 1", "* 2", "~ 'a'", "|abs", ".a", "[0]", "(1, 2)", " or 1", " is odd", " if 1 else 2"];
+        let after = suffixes.map(|suffix| format!("payload{}", suffix.repeat(100_000)));
+        let before = ["-", "not "].map(|prefix| format!("{}payload", prefix.repeat(100_000)));
+        for source in after.iter().chain(&before) {
+            assert_eq!(body(source, "1").unwrap_err(), "has more than 10000 operators", "{}", &source[..20]);
+        }
+        let rows: String = (0..20_000).map(|row| format!("'d{row}': [-{row}, 0.5], ")).collect();
+        assert_eq!(body(&format!("{{{rows}}}[payload]"), "d7").unwrap(), "[-7,0.5]");
     }
 
     #[test]

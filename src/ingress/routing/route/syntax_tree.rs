@@ -5,11 +5,14 @@
 //! So the result of each `*` and each filter goes through a filter that charges for all that it holds.
 
 use minijinja::machinery::ast::{BinOpKind, CallArg, Expr};
+use minijinja::machinery::{Token, tokenize};
 use minijinja::value::ValueKind;
 use minijinja::{Environment, Error, State, Value};
 
 pub const CHARGE_FILTER: &str = "_charge";
 const BYTES_PER_STEP: usize = 64;
+/// Each operator in a chain makes the tree deeper, and a walk of the tree overflows the stack from about 30,000.
+const MAX_OPERATORS: usize = 10_000;
 
 /// Charges a step for each value in a list or a map, and for each 64 bytes of their text.
 pub fn charge(state: &State, value: Value) -> Result<Value, Error> {
@@ -26,6 +29,29 @@ fn charge_items(state: &State, value: &Value) -> Result<(), Error> {
             state.consume_fuel(1 + (part.as_bytes().map_or(0, <[u8]>::len) / BYTES_PER_STEP) as u64)?;
             charge_items(state, &part)?;
         }
+    }
+    Ok(())
+}
+
+/// Refuses a source whose tree could be too deep. minijinja itself bounds only the depth of brackets.
+///
+/// The error follows the key's name in a sentence.
+pub fn check_operators(source: &str) -> Result<(), String> {
+    use Token::*;
+    let (mut operators, mut begins_item) = (0, true);
+    for (token, _) in tokenize(source, true, Default::default()).map_while(Result::ok) {
+        let is_operator = match token {
+            Ident(word) => matches!(word, "and" | "or" | "not" | "if" | "in" | "is"),
+            Str(_) | String(_) | Int(_) | Int128(_) | Float(_) => false,
+            Comma | Colon | BracketClose | ParenClose | BraceClose => false,
+            // A sign or a bracket that begins an item joins no chain, so a table of values may be of any size.
+            _ => !begins_item,
+        };
+        operators += usize::from(is_operator);
+        begins_item = matches!(token, Comma | Colon | BracketOpen | ParenOpen | BraceOpen);
+    }
+    if operators > MAX_OPERATORS {
+        return Err(format!("has more than {MAX_OPERATORS} operators"));
     }
     Ok(())
 }
