@@ -7,6 +7,7 @@ use bytes::Bytes;
 use http::Method;
 use minijinja::Value;
 use serde::Serialize;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::Value as Json;
 
 use crate::core::message::{Message, Sender};
@@ -54,7 +55,7 @@ pub struct RouteInput<'a> {
     message: &'a Message,
     sender: &'a Sender,
     received: Time,
-    json: OnceCell<Json>,
+    json: OnceCell<Result<Json, String>>,
     payload: OnceCell<Result<Value, String>>,
 }
 
@@ -107,10 +108,13 @@ impl<'a> RouteInput<'a> {
         Self { topic, message, sender, received, json: OnceCell::new(), payload: OnceCell::new() }
     }
 
-    fn json(&self) -> &Json {
-        let text = || crate::envelope::json::text(&self.message.payload).ok();
-        self.json
-            .get_or_init(|| text().and_then(|text| serde_json::from_str(text).ok()).unwrap_or(Json::Null))
+    /// `null` if the payload is not JSON.
+    fn json(&self) -> Result<&Json, &String> {
+        let parse = || match crate::envelope::json::text(&self.message.payload) {
+            Ok(text) => parse_json(text).map(Option::unwrap_or_default),
+            Err(_) => Ok(Json::Null),
+        };
+        self.json.get_or_init(parse).as_ref()
     }
 
     fn variable(&self, name: &str, named: &[(&str, &str)]) -> Result<Value, String> {
@@ -145,9 +149,7 @@ impl Route {
     pub fn apply(&self, input: &RouteInput, max_size: usize) -> Result<RouteResult, RouteError> {
         let (topic, syntax) = (input.topic, self.syntax);
         let pattern = self.patterns.iter().find(|pattern| pattern.matches(topic, syntax));
-        if (pattern.is_none() && !self.patterns.is_empty())
-            || !self.filters.iter().all(|filter| filter.holds(input.json()))
-        {
+        if (pattern.is_none() && !self.patterns.is_empty()) || !self.filters_hold(input)? {
             return Ok(RouteResult::NoMatch);
         }
         let mut named = pattern.map_or_else(Vec::new, |pattern| pattern.named_segments(topic, syntax));
@@ -180,6 +182,18 @@ impl Route {
         }))
     }
 
+    fn filters_hold(&self, input: &RouteInput) -> Result<bool, RouteError> {
+        if self.filters.is_empty() {
+            return Ok(true);
+        }
+        let payload = input.json().map_err(|cause| self.failure("Filter", cause))?;
+        Ok(self.filters.iter().all(|filter| filter.holds(payload)))
+    }
+
+    fn failure(&self, key: &str, cause: &str) -> RouteError {
+        RouteError::Expression(format!("{key} of route \"{}\" failed: {cause}", self.name))
+    }
+
     fn evaluate<T>(
         &self,
         key: &str,
@@ -192,9 +206,8 @@ impl Route {
         let variables =
             expression.variables.iter().map(|name| Ok((name.as_str(), input.variable(name, named)?)));
         let context = variables.collect::<Result<Vec<_>, String>>().map(Value::from_pairs);
-        let failed =
-            |cause| RouteError::Expression(format!("{key} of route \"{}\" failed: {cause}", self.name));
-        context.and_then(|context| read(expression, &context)).map(Some).map_err(failed)
+        let value = context.and_then(|context| read(expression, &context));
+        value.map(Some).map_err(|cause| self.failure(key, &cause))
     }
 
     /// `body_type` is given if the payload is not the body.
@@ -258,13 +271,23 @@ pub fn body_member(payload: &[u8]) -> Bytes {
     }
 }
 
+/// Nothing if the text is not JSON. JSON can still be unreadable: too deep, or with a number out of range.
+fn parse_json<T: DeserializeOwned>(text: &str) -> Result<Option<T>, String> {
+    match serde_json::from_str(text) {
+        Err(error) if is_json_object_or_list(text) => {
+            Err(format!("the payload is JSON that cannot be read: {error}"))
+        }
+        parsed => Ok(parsed.ok()),
+    }
+}
+
+fn is_json_object_or_list(text: &str) -> bool {
+    text.trim_start().starts_with(['{', '[']) && serde_json::from_str::<IgnoredAny>(text).is_ok()
+}
+
 fn guess_type(text: Option<&str>) -> &'static str {
-    let is_json = |text: &str| {
-        text.trim_start().starts_with(['{', '['])
-            && serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok()
-    };
     match text {
-        Some(text) if is_json(text) => "application/json",
+        Some(text) if is_json_object_or_list(text) => "application/json",
         Some(text) if !text.contains('\0') => "text/plain; charset=utf-8",
         _ => "application/octet-stream",
     }

@@ -109,6 +109,23 @@ fn each_matching_route_makes_a_job_with_its_own_id() {
 }
 
 #[test]
+fn json_that_cannot_be_read_is_not_taken_for_a_payload_that_lacks_the_field() {
+    let when = Some(route::Expression::parse("payload.t is defined and payload.t > 80").unwrap());
+    let expressions = route::RouteExpressions { when, ..Default::default() };
+    let by_filter = Route { filters: vec![Filter::parse("t = 93").unwrap()], ..route("r", "#") };
+    let deep = "[".repeat(200) + &"]".repeat(200);
+    for route in [Route { expressions, ..route("r", "#") }, by_filter] {
+        let router = router(vec![route]);
+        let message = |other: &str| incoming("a/b", format!(r#"{{"t": 93, "other": {other}}}"#));
+        assert_eq!(jobs(&router, message("[[1]]")).len(), 1);
+        for other in [&deep, "1e999", r#""\ud83d""#] {
+            let kept = router.read(message(other), NOW).map(drop).map_err(|refusal| refusal.letter.error);
+            assert!(kept.as_ref().is_err_and(|error| error.contains("JSON that cannot be read")), "{kept:?}");
+        }
+    }
+}
+
+#[test]
 fn an_unrouted_message_can_be_read_again_but_a_cut_one_cannot() {
     let envelope = r#"{"url": "http://elsewhere/"}"#;
     let refusal = router(vec![route("r", "b/#")]).read(incoming("a/b", envelope), NOW).unwrap_err();

@@ -9,7 +9,7 @@ use std::sync::LazyLock;
 use minijinja::value::ValueKind;
 use minijinja::{Environment, Error, ErrorKind, UndefinedBehavior, Value};
 
-use super::syntax_tree;
+use super::{parse_json, syntax_tree};
 use crate::core::text::clip;
 
 /// What every expression can use, beside its route's named segments.
@@ -117,7 +117,7 @@ pub fn payload_value(payload: &[u8]) -> Result<Value, String> {
     if payload.len() > MAX_VALUES && has_too_many() && text.trim_start().starts_with(['[', '{']) {
         return Err(format!("the payload has more than {MAX_VALUES} values"));
     }
-    Ok(serde_json::from_str(text).unwrap_or_else(|_| Value::from(text)))
+    Ok(parse_json(text)?.unwrap_or_else(|| Value::from(text)))
 }
 
 fn describe(error: &Error) -> String {
