@@ -146,9 +146,15 @@ pub fn read(message: &Message, settings: &Settings, now: Time) -> Result<Job, In
         callback_url: callback_url.as_ref().ok().cloned().flatten(),
         reply: reply.clone().map(Box::new),
     };
+    let is_id_ignored = matches!(own_id, Ok(None)) && fields.get(Field::MessageId).is_some();
     let read = envelope.and_then(|mut envelope| {
         own_id.and(callback_url)?;
         let mut warnings = std::mem::take(&mut envelope.warnings);
+        if is_id_ignored {
+            warn(&mut warnings, || {
+                "Field 'message_id' is ignored, since it is no string or whole number".into()
+            });
+        }
         let (url, destination) = envelope.target(settings, &mut warnings)?;
         Ok((
             envelope.request(url, &message.payload, settings, &mut warnings)?,

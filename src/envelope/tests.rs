@@ -21,6 +21,18 @@ fn with(fields: &str) -> Result<Job, InvalidEnvelope> {
 }
 
 #[test]
+fn an_id_that_cannot_be_used_is_warned_of() {
+    for id in ["1.5", "true", "[1]", r#"{"a": 1}"#] {
+        let job = with(&format!(r#""message_id": {id}"#)).unwrap();
+        assert!(matches!(job.id, JobId::Digest(_)), "{id}");
+        assert_eq!(job.warnings, ["Field 'message_id' is ignored, since it is no string or whole number"]);
+    }
+    for id in ["7", r#""a""#, "null"] {
+        assert_eq!(with(&format!(r#""message_id": {id}"#)).unwrap().warnings, [""; 0]);
+    }
+}
+
+#[test]
 fn the_workers_own_example_is_read() {
     let job = try_read(&message(
         r#"{"url": "http://localhost:8000/post/200/0", "method": "POST", "headers": [{"Content-Type": "application/json"}, {"Accept-Charset": "utf-8"}], "body": "{\"key\": \"1230789\"}"}"#,
