@@ -184,7 +184,9 @@ impl Config {
 
 impl Location {
     fn error(&self, text: impl Into<String>) -> ConfigError {
-        ConfigError { location: self.clone(), text: text.into() }
+        // An error quotes a key or a value, which can be of any length.
+        const MAX_TEXT: usize = 1500;
+        ConfigError { location: self.clone(), text: crate::core::text::clip(&text.into(), MAX_TEXT).into() }
     }
 }
 

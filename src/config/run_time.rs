@@ -5,9 +5,12 @@ use serde_json::{Map, Value as Json};
 
 use super::ini::{Block, Document, KeyValue};
 use super::reader::ConfigReader;
-use super::{Config, Location, Transport, Variables, delivery, sources};
+use super::{Config, ConfigErrors, Location, Transport, Variables, delivery, sources};
 use crate::control::DestinationSpec;
 use crate::core::destination::Destination;
+
+/// How many errors an answer spells out. Each unknown key brings a list of the known ones.
+const MAX_ERRORS: usize = 10;
 
 /// Has `read` read one section. Also gives its effective settings, with secrets masked.
 fn read_section<T>(
@@ -42,10 +45,13 @@ fn read_section<T>(
     let reader =
         ConfigReader::new(Document { blocks: vec![block], errors: Vec::new() }, &variables, location);
     let read = read(&reader);
-    let texts = |errors: super::ConfigErrors| {
-        errors.0.into_iter().map(|error| error.text).collect::<Vec<_>>().join(". ")
-    };
-    Ok((read, reader.finish().map_err(texts)?))
+    Ok((read, reader.finish().map_err(summary)?))
+}
+
+fn summary(ConfigErrors(errors): ConfigErrors) -> String {
+    let rest =
+        (errors.len() > MAX_ERRORS).then(|| format!("There are {} more errors", errors.len() - MAX_ERRORS));
+    errors.into_iter().take(MAX_ERRORS).map(|error| error.text).chain(rest).collect::<Vec<_>>().join(". ")
 }
 
 pub fn destination(

@@ -26,6 +26,17 @@ fn errors(text: &str) -> Vec<String> {
     with(text).err().expect("no mistake was found").to_string().lines().map(str::to_owned).collect()
 }
 
+#[test]
+fn an_error_names_the_limit_and_stays_short() {
+    assert!(errors("[Retry]\nFactor = 1000001")[0].contains("from 1 to 1000000"));
+    assert!(errors("[Message]\nDefaultTTL = 18446744073709551615")[0].contains("100 years"));
+    let long = "x".repeat(100_000);
+    assert!(errors(&format!("[Retry]\nFactor = {long}\n{long} = 1")).iter().all(|error| error.len() < 2000));
+    let keys = (0..1000).map(|number| (format!("k{number}"), "1".into())).collect();
+    let error = run_time::destination("d", &keys, &Destination::default()).err().unwrap();
+    assert!(error.len() < 20_000 && error.ends_with("more errors"), "{} bytes", error.len());
+}
+
 fn rabbit(config: &Config) -> &crate::store::rabbit::Settings {
     let crate::store::Settings::Rabbit(settings) = &config.store else { panic!("the store is embedded") };
     settings

@@ -62,7 +62,7 @@ pub const LIMIT: ValueType<usize> = ValueType::displayed(|text| {
     )
 });
 pub const FACTOR: ValueType<f64> = ValueType::displayed(|text| {
-    expect(text.parse().ok().filter(|n| (1.0..=1e6).contains(n)), "a number, 1 or more", text)
+    expect(text.parse().ok().filter(|n| (1.0..=1e6).contains(n)), "a number from 1 to 1000000", text)
 });
 pub const SHARE: ValueType<f64> = ValueType::displayed(|text| {
     expect(text.parse().ok().filter(|n| (0.0..=1.0).contains(n)), "a number from 0 to 1", text)
@@ -154,8 +154,8 @@ pub fn show_size(&size: &usize) -> String {
 
 pub fn duration(text: &str, max_secs: u64, max_shown: &str) -> Result<Duration, String> {
     let range = Duration::from_millis(1)..=Duration::from_secs(max_secs);
-    let duration =
-        expect(parse_duration(text), "a number of seconds, or a duration such as 500ms or 2h", text)?;
+    let form = format!("a number of seconds, or a duration such as 500ms or 2h, up to {max_shown}");
+    let duration = expect(parse_duration(text), &form, text)?;
     expect(range.contains(&duration).then_some(duration), &format!("from 1ms to {max_shown}"), text)
 }
 
