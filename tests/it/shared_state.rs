@@ -111,6 +111,7 @@ fn a_copy_whose_stream_falls_silent_refuses_a_change_and_connects_again() {
     let pause = |host: &str| copy.api().send(&format!("PUT /api/v1/paused/{host}"), &Value::Null).status;
     relay.stall();
     assert_eq!(pause("refused.example"), 503);
+    rig.wait_for_error("no answer within 10s");
     until("changes to work again", || pause("taken.example") == 200);
     assert_eq!(OtherCopy::start(&rig, SECRET).state(), json!([0, 0, ["taken.example"]]));
 }
