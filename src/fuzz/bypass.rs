@@ -54,8 +54,8 @@ fn check(input: &[u8]) -> String {
     assert_eq!((&bytewise.deliveries, bytewise.has_failed), (&at_once.deliveries, at_once.has_failed));
     assert!(at_once.has_failed || at_once == bytewise);
 
-    let expected = assemble(read(input, 1, false));
-    if expected.has_failed {
+    let (expected, has_unreadable_frame) = assemble(read(input, 1, false));
+    if has_unreadable_frame {
         // The bypass skips the fields that it has no use for, and so may get further.
         assert!(bytewise.deliveries.starts_with(&expected.deliveries));
         assert!(bytewise.for_lapin.starts_with(&expected.for_lapin));
@@ -88,7 +88,9 @@ fn read(input: &[u8], piece: usize, has_bypass: bool) -> ReadFrames {
 }
 
 /// Takes the consumer's deliveries out of the frames that lapin gets when there is no bypass.
-fn assemble(plain: ReadFrames) -> ReadFrames {
+/// Also says whether it ended at a frame that cannot be read, and not at one that is out of place.
+fn assemble(plain: ReadFrames) -> (ReadFrames, bool) {
+    let mut has_malformed_deliver = false;
     let (mut made, mut partial) = (ReadFrames::default(), HashMap::<u16, (BareDelivery, Option<u64>)>::new());
     let mut take = |frame: Vec<u8>| {
         let (channel, payload) = (u16::from_be_bytes([frame[1], frame[2]]), &frame[7..frame.len() - 1]);
@@ -103,7 +105,10 @@ fn assemble(plain: ReadFrames) -> ReadFrames {
                         partial
                             .insert(channel, (BareDelivery { tag, redelivered, ..Default::default() }, None));
                     }
-                    Err(_) if payload.starts_with(&BASIC_DELIVER) => return None,
+                    Err(_) if payload.starts_with(&BASIC_DELIVER) => {
+                        has_malformed_deliver = true;
+                        return None;
+                    }
                     _ => made.for_lapin.push(frame),
                 }
             }
@@ -123,5 +128,6 @@ fn assemble(plain: ReadFrames) -> ReadFrames {
         Some(())
     };
     let is_sound = plain.for_lapin.into_iter().try_for_each(&mut take).is_some();
-    ReadFrames { has_failed: plain.has_failed || !is_sound, ..made }
+    let has_unreadable_frame = has_malformed_deliver || (plain.has_failed && is_sound);
+    (ReadFrames { has_failed: plain.has_failed || !is_sound, ..made }, has_unreadable_frame)
 }
