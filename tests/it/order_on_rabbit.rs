@@ -11,6 +11,7 @@ use crate::support::broker::{self, Broker, PASSWORD};
 use crate::support::client::{persistent, text};
 use crate::support::http::Caller;
 use crate::support::peers::Peer;
+use crate::support::process::Signal;
 use crate::support::receiver::{Receiver, Reply, status};
 use crate::support::rig::Rig;
 use crate::support::{free_port, until};
@@ -37,6 +38,34 @@ fn the_main_queue_and_a_source_keep_their_order_through_kills_and_stops() {
         let _service = rig.start();
         assert_in_order(&rig.receiver, 40, 200);
     }
+}
+
+#[test]
+#[ignore = "needs RabbitMQ of each version"]
+fn a_stop_keeps_the_order_of_jobs_that_are_taken_and_not_yet_read() {
+    let mut rig = Rig::new("");
+    let relay = rig.add_relay(Broker::shared());
+    rig.configure(&config("fifo", "[Store]\nSharedSecret = the secret that all copies share!"));
+    let (mut service, mut api) = (rig.start(), Caller::to(rig.port));
+    until("the first lease", || api.get("/readyz").status == 200);
+    let publish_and_wait = |numbers: std::ops::Range<usize>| {
+        publish(&rig, "", numbers.map(|number| job(&rig, "k", number)));
+        rig.wait_for_count("", 0);
+    };
+
+    // The first jobs wait for the control state, and the others are still on their way.
+    relay.hold(&["harepost control"]);
+    until("the lease to end", || api.get("/readyz").body.contains("has not caught up"));
+    publish_and_wait(0..10);
+    relay.hold(&["harepost control", "harepost consumer"]);
+    publish_and_wait(10..20);
+    service.signal(Signal::TERM);
+    rig.wait_for_log("Graceful shutdown requested", 1);
+    relay.hold(&[]);
+    assert_eq!(service.exit_code(), Some(0));
+
+    let _service = rig.start();
+    assert_in_order(&rig.receiver, 1, 20);
 }
 
 #[test]

@@ -82,6 +82,12 @@ impl AckTracker {
         self.unseen.insert(tag);
     }
 
+    /// Abandons the deliveries that were to be given back with the next batch.
+    pub fn abandon_requeues(&mut self) {
+        let requeues = self.refusals.extract_if(.., |&mut (_, reply)| reply == AckKind::Requeue);
+        self.unseen.extend(requeues.map(|(tag, _)| tag));
+    }
+
     pub fn unsent(&self) -> usize {
         self.done.len() + self.refusals.len()
     }

@@ -114,7 +114,7 @@ impl ConsumerChannel {
     /// Ends the channel once all is settled that will be. Its consumer stays until then, since RabbitMQ
     /// would else let a single active one that stands by overtake the rest.
     pub fn close_in_order(&self) {
-        self.ack_state.returns_by_closing.set(true);
+        self.ack_state.return_by_closing();
         self.ack_state.assign(ChannelState::Retired);
     }
 

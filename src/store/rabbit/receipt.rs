@@ -66,6 +66,12 @@ impl AckState {
         })
     }
 
+    /// Leaves all that is given back to the closing of the channel, unless the broker has been told already.
+    pub fn return_by_closing(&self) {
+        self.returns_by_closing.set(true);
+        self.tracker.borrow_mut().abandon_requeues();
+    }
+
     pub fn assign(&self, channel_state: ChannelState) {
         self.channel_state.set(channel_state);
         self.changed.notify_one();

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::StreamExt;
-use futures_util::future::try_join;
+use futures_util::future::try_join3;
 use futures_util::stream::{FuturesUnordered, SelectAll};
 use lapin::Connection;
 use tokio::sync::{Notify, mpsc};
@@ -108,6 +108,7 @@ impl Session {
         };
         let hand_out_again = |job| running.hand_out(job);
         let mut republisher = Republisher::new(&store, prepared.is_ours, to_move, &hand_out_again);
+        let keep_order = running.keep_order_after(stop.clone());
         let hand_out = async {
             let begun = begun;
             running.manage_channels(&mut channel, &begun, stop).await?;
@@ -120,7 +121,8 @@ impl Session {
             if keeps_order { Ok(()) } else { channel.retire().await }
         };
         let ended = tokio::select! {
-            ended = try_join(hand_out, running.acknowledge(acknowledgers)) => ended.map(drop),
+            // These are polled in their order.
+            ended = try_join3(keep_order, hand_out, running.acknowledge(acknowledgers)) => ended.map(drop),
             error = running.take_deliveries(to_read) => Err(error),
             () = store.consumer_was_lost.notified() => {
                 Err(Error::transient("The broker has lost the consumer", "the main queue has none, or is gone"))
@@ -142,6 +144,16 @@ impl RunningSession<'_> {
     fn revoke_receipts(&self) {
         self.ack_states.borrow().iter().for_each(|ack_state| ack_state.live.set(false));
         let _ = self.store_events.send(StoreEvent::ReceiptsRevoked);
+    }
+
+    /// At a stop the dispatcher drops its receipts at once. Given back by themselves, those jobs would
+    /// come again behind the ones that are still on their way.
+    async fn keep_order_after(&self, mut stop: SettingsWatch) -> Result<(), Error> {
+        super::stopped(&mut stop).await;
+        if self.rules.is_used() {
+            self.ack_states.borrow().iter().for_each(|ack_state| ack_state.return_by_closing());
+        }
+        Ok(())
     }
 
     /// Keeps the broker's prefetch at what `Prefetch` asks for, until `stop`.

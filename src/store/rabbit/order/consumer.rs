@@ -171,7 +171,7 @@ impl ConsumerContext<'_> {
                 consumer => consumer?,
             };
         let ack_state = AckState::new(PREFETCH.into());
-        ack_state.returns_by_closing.set(true);
+        ack_state.return_by_closing();
         Ok(Some((Acknowledger { ack_state, channel, queue }, self.read_ahead.pace(consumer))))
     }
 

@@ -113,13 +113,16 @@ fn a_retry_after_wait_delay_is_a_plain_rejection() {
 }
 
 #[test]
-fn on_an_order_queue_no_frame_gives_a_job_back_or_covers_it() {
-    let rig = ReceiptRig::new();
-    rig.ack_state.returns_by_closing.set(true);
-    drop(rig.deliver(1));
-    assert!(rig.is_woken());
-    rig.deliver(2).settle(Disposition::Delivered);
-    assert_eq!(rig.sent(), AckBatch { acks: vec![2], ..AckBatch::default() });
+fn on_a_channel_that_keeps_order_no_frame_gives_a_job_back_or_covers_it() {
+    for is_dropped_before in [false, true] {
+        let rig = ReceiptRig::new();
+        let receipt = Some(rig.deliver(1)).filter(|_| !is_dropped_before);
+        rig.ack_state.return_by_closing();
+        drop(receipt);
+        assert!(rig.is_woken());
+        rig.deliver(2).settle(Disposition::Delivered);
+        assert_eq!(rig.sent(), AckBatch { acks: vec![2], ..AckBatch::default() });
+    }
 }
 
 #[test]
