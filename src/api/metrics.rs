@@ -95,6 +95,12 @@ pub fn write(state: &ApiState, status: &Status) -> String {
     ] {
         value.into_iter().for_each(|value| page.family(name, "gauge", help).sample("", &[], value));
     }
+    page.family(
+        "longest_stall_seconds",
+        "gauge",
+        "The delivery thread's longest pause in the last minute or two.",
+    )
+    .sample("", &[], state.observers.stalls.longest().as_secs_f64());
     page.family("warnings", "gauge", "Warnings that stand. /api/v1/status has their texts.");
     for kind in WarningKind::ALL.iter().map(|kind| kind.name()) {
         let count = status.warnings.iter().filter(|warning| warning.kind == kind).count();

@@ -85,16 +85,18 @@ pub async fn run(
     state: Rc<ApiState>,
     stop: Stop,
 ) {
+    let observers = Rc::clone(&state.observers);
     let api = Rc::new(ApiServer {
         settings: settings.clone(),
         handle: Rc::clone(&handle),
         state,
         stop: stop.clone(),
     });
-    listener::run(socket, settings.listener, handle, stop, move |stream, client| {
-        Rc::clone(&api).serve(stream, client)
-    })
-    .await;
+    let serve = move |stream, client| Rc::clone(&api).serve(stream, client);
+    tokio::select! {
+        () = listener::run(socket, settings.listener, handle, stop, serve) => {}
+        never = observers.stalls.watch() => match never {},
+    }
 }
 
 /// Closing a socket with unread data resets it, and a client that is still sending its body would

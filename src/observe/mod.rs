@@ -15,6 +15,7 @@ pub mod log;
 mod log_file;
 pub mod metrics;
 mod service_lines;
+mod stalls;
 pub mod trace;
 
 /// Every observer of a running service. Each costs next to nothing while it is off.
@@ -23,6 +24,7 @@ pub struct Observers {
     pub metrics: metrics::MetricsRecorder,
     pub history: history::History,
     pub trace: trace::Trace,
+    pub stalls: stalls::Stalls,
 }
 
 impl Observers {
@@ -32,6 +34,7 @@ impl Observers {
             metrics: Default::default(),
             history: Default::default(),
             trace: Default::default(),
+            stalls: Default::default(),
         })
     }
 }
