@@ -27,6 +27,8 @@ use crate::ingress::source::SourceHandle;
 use crate::protocol::limits::{ARRIVAL_TIMEOUT, MemoryPermit, SMALL};
 
 const MAX_JOBS: usize = 10_000;
+/// Deliveries go on after so many jobs of a list have been read.
+const JOBS_PER_TURN: usize = 200;
 const MAX_WARNINGS: usize = 20;
 /// How long a caller waits for room, and again for the store, before it is told to come back.
 const ADMIT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -99,9 +101,14 @@ pub async fn post(
         (header_fields(&request, handle), IdempotencyKey::read(&request, "jobs", login.as_deref())?);
     let (body, permit) = read_body(request, handle).await?;
     let read = |payload| handle.read(incoming(payload, &fields, &login));
-    let read_all = |items: Vec<Bytes>| {
-        let mut jobs = Vec::new();
+    let read_all = async |items: Vec<Bytes>| {
+        // `store` counts the jobs before anything else runs.
+        let _turn = in_time(handle.limits.budget.turn_for_jobs(items.len())).await?;
+        let mut jobs = Vec::with_capacity(items.len());
         for (index, item) in items.into_iter().enumerate() {
+            if index % JOBS_PER_TURN == JOBS_PER_TURN - 1 {
+                tokio::task::yield_now().await;
+            }
             let nothing_stored =
                 |error| Problem::invalid(format!("Job at index {index}: {error}. Nothing was stored"));
             jobs.extend(read(item).map_err(|refusal| nothing_stored(refusal.letter.error))?);
@@ -109,11 +116,11 @@ pub async fn post(
         Ok::<_, Problem>((JobIds::of(&jobs), jobs))
     };
     let (ids, jobs) = match split_list(&body)? {
-        Some(items) => read_all(items)?,
+        Some(items) => read_all(items).await?,
         None => match read(body.clone()) {
             Ok(jobs) => (JobIds::MessageId(jobs.iter().map(|job| job.message.id()).collect()), jobs),
             Err(refusal) => {
-                read_all(split_lines(&body)?.ok_or_else(|| Problem::invalid(refusal.letter.error))?)?
+                read_all(split_lines(&body)?.ok_or_else(|| Problem::invalid(refusal.letter.error))?).await?
             }
         },
     };
@@ -139,6 +146,7 @@ pub async fn post_event(
     let (fields, key) =
         (header_fields(&request, handle), IdempotencyKey::read(&request, "messages", login.as_deref())?);
     let (body, permit) = read_body(request, handle).await?;
+    in_time(handle.limits.budget.turn_for_jobs(1)).await?;
     let jobs = handle.read_event(incoming(body.clone(), &fields, &login)).map_err(|refusal| match refusal
         .letter
         .reason
@@ -227,7 +235,7 @@ pub async fn read_body(request: ApiRequest, handle: &SourceHandle) -> Result<(By
             return Err(too_large());
         }
         if early.is_none() && (received > SMALL || announced > Some(SMALL as u64)) {
-            early = Some(in_time(handle.limits.budget.permit_for(size)).await?);
+            early = Some(in_time(handle.limits.budget.permit_for_bytes(size)).await?);
             body.reserve(size - body.len());
         }
         body.extend_from_slice(&data);
@@ -241,7 +249,7 @@ pub async fn read_body(request: ApiRequest, handle: &SourceHandle) -> Result<(By
     }
     let mut permit = match early {
         Some(permit) => permit,
-        None => in_time(handle.limits.budget.permit_for(body.len())).await?,
+        None => in_time(handle.limits.budget.permit_for_bytes(body.len())).await?,
     };
     permit.shrink_to(body.len());
     Ok((body.freeze(), permit))

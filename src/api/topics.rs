@@ -36,6 +36,7 @@ pub async fn post(
         ..Message::default()
     };
     let (payload, permit) = jobs::read_body(request, handle).await?;
+    jobs::in_time(handle.limits.budget.turn_for_jobs(1)).await?;
     let (message, sender) =
         (Message { payload: payload.clone(), ..message }, Sender { user, client_id: None });
     match handle.read(IncomingMessage { message, topic, login, sender, ..IncomingMessage::default() }) {

@@ -6,7 +6,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+use futures_util::future::OptionFuture;
+use tokio::sync::{Mutex, MutexGuard, Notify, OwnedSemaphorePermit, Semaphore};
 
 use crate::core::store::Entry;
 
@@ -22,6 +23,9 @@ const SMALL_POOL: usize = 16 << 20;
 const LARGE_POOL: usize = 20 << 20;
 /// No further message is read while the jobs made from earlier ones take this much.
 const MAX_FAN_OUT: usize = 16 << 20;
+/// A list of up to so many jobs has room beyond what long ones can take.
+const SHORT_LIST: usize = 50;
+const MAX_WITH_SHORT_LISTS: usize = 3 * MAX_FAN_OUT;
 /// What a message or a job takes beside its own bytes.
 const OVERHEAD: usize = 2048;
 
@@ -40,6 +44,7 @@ pub struct Budget {
     small: Arc<Semaphore>,
     large: Arc<Semaphore>,
     fan_out: Rc<FanOut>,
+    long_list: Mutex<()>,
 }
 
 /// The bytes that jobs take beyond the messages that they were made from. They are known only
@@ -79,21 +84,41 @@ impl Limits {
 impl Budget {
     fn new() -> Self {
         let [small, large] = [SMALL_POOL, LARGE_POOL].map(|size| Arc::new(Semaphore::new(size)));
-        Self { small, large, fan_out: Rc::default() }
+        Self { small, large, fan_out: Rc::default(), long_list: Mutex::default() }
     }
 
     pub async fn permit_for(&self, size: usize) -> MemoryPermit {
+        let permit = self.permit_for_bytes(size).await;
+        self.wait_for_fan_out().await;
+        permit
+    }
+
+    /// For a caller that waits for `turn_for_jobs` itself, once it has the message.
+    pub async fn permit_for_bytes(&self, size: usize) -> MemoryPermit {
         let pool = if size <= SMALL { &self.small } else { &self.large };
         let permits = size.saturating_add(OVERHEAD).min(LARGE_POOL) as u32;
         let permit = Arc::clone(pool).acquire_many_owned(permits).await.expect("the pools are never closed");
-        self.wait_for_fan_out().await;
         MemoryPermit { permit, fan_out: Rc::clone(&self.fan_out), job_bytes: 0 }
     }
 
     /// Waits until the jobs of another message may be made.
     pub async fn wait_for_fan_out(&self) {
-        while self.fan_out.bytes.get() >= MAX_FAN_OUT {
-            self.fan_out.freed.notified().await;
+        self.fan_out.wait_until_below(MAX_FAN_OUT).await;
+    }
+
+    /// Waits until so many jobs may be made. A long list has a turn, which must last until they are counted.
+    /// A short one does not wait for those.
+    pub async fn turn_for_jobs(&self, count: usize) -> Option<MutexGuard<'_, ()>> {
+        let turn = OptionFuture::from((count > SHORT_LIST).then(|| self.long_list.lock())).await;
+        self.fan_out.wait_until_below(if turn.is_some() { MAX_FAN_OUT } else { MAX_WITH_SHORT_LISTS }).await;
+        turn
+    }
+}
+
+impl FanOut {
+    async fn wait_until_below(&self, limit: usize) {
+        while self.bytes.get() >= limit {
+            self.freed.notified().await;
         }
     }
 }
@@ -140,5 +165,21 @@ mod tests {
         assert!(budget.permit_for(10).now_or_never().is_none());
         drop(room);
         assert!(budget.permit_for(10).now_or_never().is_some());
+    }
+
+    #[test]
+    fn long_lists_are_made_into_jobs_one_at_a_time_and_hold_up_no_short_one() {
+        let budget = Budget::new();
+        let may_go = || [1, 10_000].map(|count| budget.turn_for_jobs(count).now_or_never().is_some());
+        let turn = budget.turn_for_jobs(10_000).now_or_never().unwrap();
+        assert_eq!(may_go(), [true, false]);
+        let mut room = budget.permit_for_bytes(10).now_or_never().unwrap();
+        room.count(&vec![Entry::job(Default::default()); 10_000]);
+        drop(turn);
+        assert_eq!(may_go(), [true, false]);
+        room.count(&vec![Entry::job(Default::default()); 20_000]);
+        assert_eq!(may_go(), [false, false]);
+        drop(room);
+        assert_eq!(may_go(), [true, true]);
     }
 }
