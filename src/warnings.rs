@@ -32,6 +32,7 @@ named! {
         Permission = "permission",
         QueueFull = "queue_full",
         SharedSecret = "shared_secret",
+        Slots = "slots",
         StateLost = "state_lost",
         Subscription = "subscription",
         TooLarge = "too_large",

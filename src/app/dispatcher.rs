@@ -20,7 +20,9 @@ use crate::core::job::{Job, NotifyTargets, Progress, Reason};
 use crate::core::message::API_SOURCE;
 use crate::core::message::{IncomingMessage, Message};
 use crate::core::order::{KEY_IGNORED, Wake};
-use crate::core::scheduler::{Action, Attempt, Cancellations, LaneState, PendingRecall, Scheduler};
+use crate::core::scheduler::{
+    Action, Attempt, Cancellations, Class, LaneState, PendingRecall, Scheduler, Shortage,
+};
 use crate::core::store::{
     DeadLetterCause, Disposition, Entry, EntryState, LeasedJob, Receipt, StoreEvent, StoredMessage,
 };
@@ -30,7 +32,7 @@ use crate::ingress::routing::Router;
 use crate::ingress::source::SharedContext;
 use crate::outcomes::{Notifications, Notifier};
 use crate::store::StoreWriter;
-use crate::warnings::Skip;
+use crate::warnings::{Skip, WarningKind, Warnings};
 use crate::{clock, envelope};
 
 const MAX_STORE_EVENTS: usize = 256;
@@ -40,6 +42,7 @@ const ATTEMPTS_PER_TURN: usize = 32;
 /// How often it looks whether the control state is current again.
 const CATCH_UP_POLL: Duration = Duration::from_millis(10);
 const MAX_REPORTED: usize = 200;
+const SLOTS_SUBJECT: &str = "Concurrency";
 
 /// An attempt with its result, the redirects on the way, and how long it took.
 type EndedAttempt = (Attempt, AttemptResult, Vec<Redirect>, Duration);
@@ -73,6 +76,9 @@ pub struct Dispatcher {
     settler: Settler,
     /// The warnings about envelopes that have been logged.
     reported: HashSet<String>,
+    /// The shortage that is warned of.
+    shortage: Option<Shortage>,
+    warnings: Warnings,
 }
 
 impl Dispatcher {
@@ -100,6 +106,8 @@ impl Dispatcher {
             recalls: JoinSet::new(),
             routers: Vec::new(),
             reported: HashSet::new(),
+            shortage: None,
+            warnings: Warnings::default(),
             settlements: JoinSet::new(),
         }
     }
@@ -127,6 +135,7 @@ impl Dispatcher {
                     Some(DispatcherCommand::Reconfigure(config)) => self.reconfigure(*config),
                     Some(DispatcherCommand::Retry(hosts)) => self.scheduler.retry(&hosts, clock::now()),
                     Some(DispatcherCommand::ListLanes(result)) => {
+                        self.report_shortage(clock::now());
                         let _ = result.send(self.scheduler.busy_lanes(clock::now()));
                     }
                     None => break,
@@ -155,6 +164,7 @@ impl Dispatcher {
                 batch.drain(..).for_each(|event| self.take_in(event, now));
             }
             has_more = !is_halted && self.act(now);
+            self.report_shortage(now);
             let wake =
                 if is_halted { Some(now.tick + ticks(CATCH_UP_POLL)) } else { self.scheduler.next_wake() };
             if let Some(wake) = wake.filter(|&wake| Some(wake) != alarm) {
@@ -173,6 +183,31 @@ impl Dispatcher {
         }
         // Any that is cut short leaves its job in the store.
         let _ = tokio::time::timeout(settler::SETTLE_GRACE, self.settlements.join_all()).await;
+    }
+
+    fn report_shortage(&mut self, now: Now) {
+        let shortage = self.scheduler.shortage(now);
+        if shortage == self.shortage {
+            return;
+        }
+        self.shortage = shortage;
+        let Some(Shortage { class, host }) = &self.shortage else {
+            self.warnings.clear(WarningKind::Slots, SLOTS_SUBJECT);
+            return;
+        };
+        let waiting = match class {
+            Class::Answering => "that answer",
+            Class::Quiet => "that have not answered lately",
+            Class::New => "that have not been tried yet",
+            Class::Slow | Class::Hanging => "that are slow",
+        };
+        let limit =
+            host.as_ref().map_or("[Http] Concurrency".into(), |host| format!("the Concurrency of {host}"));
+        let detail = format_args!(
+            "Destinations {waiting} have to wait, because receivers that hang or are slow have used up their \
+             share of {limit}. Raise that, lower Timeout, or pause the receivers that are down"
+        );
+        self.warnings.raise(WarningKind::Slots, SLOTS_SUBJECT, detail);
     }
 
     fn update(&mut self, update: ControlUpdate) {
@@ -194,8 +229,8 @@ impl Dispatcher {
     }
 
     fn reconfigure(&mut self, mut config: Config) {
-        (config.scheduler.destinations.paused, config.scheduler.copies) =
-            (self.control.paused_hosts(), self.control.copies());
+        config.scheduler.destinations.pause(self.control.paused_hosts());
+        config.scheduler.copies = self.control.copies();
         if !self.scheduler.has_same_orders(&config.scheduler) {
             self.store.wake(Wake::All);
         }

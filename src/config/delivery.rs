@@ -157,8 +157,8 @@ pub fn named(name: &str, section: &mut Section, default: &Destination) -> Option
 /// The ordered destinations whose names are known beforehand. Nothing if none has `Order`.
 pub fn ordered(hosts: &Destinations, named: &NamedSpecs) -> Option<Vec<String>> {
     let names = named.iter().filter(|(_, spec)| spec.settings.order.is_some()).map(|(name, _)| name.clone());
-    let exact = hosts.orders().filter(|&(pattern, is_ordered)| is_ordered && pattern.is_exact());
-    let known: Vec<_> = names.chain(exact.map(|(pattern, _)| pattern.to_string())).collect();
+    let mut known: Vec<_> = names.chain(hosts.ordered_hosts()).collect();
+    known.sort_unstable();
     (hosts.has_order() || !known.is_empty()).then_some(known)
 }
 

@@ -3,8 +3,12 @@
 use std::any::Any;
 use std::cmp::Reverse;
 use std::fmt;
+use std::hash::BuildHasher;
 use std::rc::Rc;
 use std::time::Duration;
+
+use foldhash::HashMap;
+use foldhash::fast::FixedState;
 
 use super::address::Rules;
 use super::batch::Batch;
@@ -132,33 +136,98 @@ impl fmt::Display for HostPattern {
     }
 }
 
-/// The settings of every destination, found by origin.
+/// Values by host pattern. Finding one takes as long for any number of hosts, and longer only for more globs.
+#[derive(Debug, PartialEq)]
+pub struct HostMap<T> {
+    /// Those for one port come first.
+    by_host: HashMap<String, Vec<(Option<u16>, T)>>,
+    /// The most specific first.
+    globs: Vec<(HostPattern, T)>,
+}
+
+impl<T> FromIterator<(HostPattern, T)> for HostMap<T> {
+    fn from_iter<I: IntoIterator<Item = (HostPattern, T)>>(entries: I) -> Self {
+        let mut entries = Vec::from_iter(entries);
+        entries.sort_by_cached_key(|(pattern, _)| Reverse(pattern.specificity()));
+        let mut map = Self { by_host: HashMap::default(), globs: Vec::new() };
+        for (pattern, value) in entries {
+            match pattern.host.contains('*') {
+                true => map.globs.push((pattern, value)),
+                false => map.by_host.entry(pattern.host).or_default().push((pattern.port, value)),
+            }
+        }
+        map
+    }
+}
+
+impl<T> Default for HostMap<T> {
+    fn default() -> Self {
+        Self::from_iter([])
+    }
+}
+
+impl<T> HostMap<T> {
+    /// The value of the most specific pattern that matches.
+    pub fn get(&self, origin: &Origin) -> Option<&T> {
+        if self.by_host.is_empty() && self.globs.is_empty() {
+            return None;
+        }
+        let host = origin.host.to_string();
+        let (host, has_port) =
+            (host.trim_end_matches('.'), |port: Option<u16>| port.is_none_or(|port| port == origin.port));
+        let exact = self.by_host.get(host).and_then(|ports| ports.iter().find(|(port, _)| has_port(*port)));
+        let by_glob =
+            || self.globs.iter().find(|(glob, _)| has_port(glob.port) && glob_matches(&glob.host, host));
+        exact.map(|(_, value)| value).or_else(|| by_glob().map(|(_, value)| value))
+    }
+}
+
+/// The settings of every destination, found by origin. A clone shares them.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Destinations {
-    /// The most specific first.
-    by_host: Vec<(HostPattern, Rc<Destination>)>,
+    by_host: Rc<HostMap<Rc<Destination>>>,
     default: Rc<Destination>,
-    has_order: bool,
+    /// A hash of which patterns have `Order` and which have not, if any has.
+    orders: Option<u64>,
     /// By the operator, whatever their other settings.
-    pub paused: Vec<HostPattern>,
+    paused: Rc<HostMap<()>>,
 }
 
 impl Destinations {
     pub fn new(default: Destination, named: Vec<(HostPattern, Destination)>) -> Self {
-        let mut named: Vec<_> = named.into_iter().map(|(pattern, d)| (pattern, Rc::new(d))).collect();
-        named.sort_by_key(|(pattern, _)| Reverse(pattern.specificity()));
-        let has_order = named.iter().any(|(_, destination)| destination.order.is_some());
-        Self { by_host: named, default: Rc::new(default), has_order, paused: Vec::new() }
+        let orders =
+            named.iter().map(|(pattern, destination)| (pattern.parts(), destination.order.is_some()));
+        let orders = orders
+            .clone()
+            .any(|(_, has_order)| has_order)
+            .then(|| FixedState::default().hash_one(Vec::from_iter(orders)));
+        let by_host =
+            named.into_iter().map(|(pattern, destination)| (pattern, Rc::new(destination))).collect();
+        Self { by_host: Rc::new(by_host), default: Rc::new(default), orders, paused: Rc::default() }
+    }
+
+    /// Pauses these hosts, and no others.
+    pub fn pause(&mut self, hosts: Vec<HostPattern>) {
+        self.paused = Rc::new(hosts.into_iter().map(|host| (host, ())).collect());
     }
 
     /// Whether any host has `Order`.
     pub fn has_order(&self) -> bool {
-        self.has_order
+        self.orders.is_some()
     }
 
-    /// Each pattern, and whether it has `Order`.
-    pub fn orders(&self) -> impl Iterator<Item = (&HostPattern, bool)> {
-        self.by_host.iter().map(|(pattern, destination)| (pattern, destination.order.is_some()))
+    /// Whether the same hosts have `Order` in both.
+    pub fn has_same_orders(&self, other: &Self) -> bool {
+        self.orders == other.orders
+    }
+
+    /// Each `host:port` that has `Order` by a section of its own.
+    pub fn ordered_hosts(&self) -> impl Iterator<Item = String> {
+        let sections =
+            self.by_host.by_host.iter().flat_map(|(host, ports)| ports.iter().map(move |port| (host, port)));
+        sections.filter_map(|(host, (port, destination))| {
+            destination.order.and(*port).map(|port| format!("{host}:{port}"))
+        })
     }
 
     /// The settings of a destination that no section names.
@@ -167,13 +236,12 @@ impl Destinations {
     }
 
     pub fn names_every_host(&self) -> bool {
-        self.by_host.iter().any(|(pattern, _)| pattern.parts() == ("*", None))
+        self.by_host.globs.iter().any(|(pattern, _)| pattern.parts() == ("*", None))
     }
 
     pub fn of(&self, origin: &Origin) -> Rc<Destination> {
-        let found = self.by_host.iter().find(|(pattern, _)| pattern.matches(origin));
-        let found = found.map_or(&self.default, |(_, destination)| destination);
-        if self.paused.iter().any(|pattern| pattern.matches(origin)) {
+        let found = self.by_host.get(origin).unwrap_or(&self.default);
+        if self.paused.get(origin).is_some() {
             return Rc::new(Destination { paused: true, ..Destination::clone(found) });
         }
         Rc::clone(found)

@@ -4,6 +4,9 @@ use md5::{Digest, Md5};
 
 use super::url::Origin;
 
+/// A store keeps a backlog of more held jobs than this apart, so that no other's recall goes through it.
+pub const LARGE_BACKLOG: usize = 500;
+
 /// Names the held jobs of one host, URL or named destination. It is stored, and is the same on every copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct HoldKey(pub i64);
@@ -14,7 +17,8 @@ pub enum Recall {
     /// Up to `limit` of one key's, which lose their key. The store may give up after passing `max_passed`
     /// jobs of other keys.
     Key { key: HoldKey, limit: usize, max_passed: usize },
-    /// Every one. They keep their keys, as do those that come back by their time.
+    /// At least one of each key, so that its lane learns of the rest. They keep their keys, as do those that come
+    /// back by their time.
     All,
 }
 
@@ -29,6 +33,9 @@ pub struct RecallResult {
 }
 
 impl HoldKey {
+    /// Marks a job that is not held, and waits for its turn: it may go a little before it is due.
+    pub const TURN: Self = Self(0);
+
     /// With an empty path it stands for the whole host.
     pub fn of(origin: &Origin, path: &str) -> Self {
         Self::from_parts(&origin.to_string(), path)

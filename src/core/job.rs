@@ -105,7 +105,7 @@ pub struct Progress {
     pub webhook_id: Option<String>,
     /// Whether `[Notify]` has been told that it is late.
     pub late: bool,
-    /// Set while it is held until its destination has room.
+    /// Set while it is set aside until its destination has room.
     pub held: Option<HoldKey>,
     /// When the operator last had it tried at once.
     pub retried: Option<Time>,
@@ -114,6 +114,11 @@ pub struct Progress {
 }
 
 impl Progress {
+    /// The key under which it can be recalled, if it is held.
+    pub fn hold_key(&self) -> Option<HoldKey> {
+        self.held.filter(|&key| key != HoldKey::TURN)
+    }
+
     /// Whether no copy has noted anything of the job since it was accepted.
     pub fn is_new(&self) -> bool {
         *self == Self { replayed: self.replayed, generation: self.generation, ..Self::default() }

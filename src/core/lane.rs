@@ -15,6 +15,7 @@ use super::event::{Event, Observer};
 use super::hold::HoldKey;
 use super::job::Job;
 use super::rate::RateLimiter;
+use super::share::{Claim, Class};
 use super::store::LeasedJob;
 use super::time::{Now, Tick, Time};
 use super::url::{Origin, Url};
@@ -22,20 +23,26 @@ use super::url::{Origin, Url};
 mod activity;
 mod backlog;
 mod batches;
+mod common;
 mod deferral;
 mod host_breaker;
+mod records;
 mod returns;
 mod set_aside;
 mod state;
+mod turns;
 mod url_lane;
 mod url_lanes;
 
 use activity::Activity;
 use backlog::Backlog;
+pub use common::{Common, Shortage};
 pub use deferral::Deferral;
 use host_breaker::HostBreaker;
 use returns::Returns;
+pub use set_aside::Patience;
 pub use state::{LaneState, NamedState, UrlCondition, UrlState};
+pub use turns::Turn;
 pub use url_lane::UrlKey;
 use url_lane::UrlLane;
 use url_lanes::UrlLanes;
@@ -44,10 +51,6 @@ use url_lanes::UrlLanes;
 pub const REVIEW_TICKS: Tick = 250;
 /// The longest that a job stands in a lane: far below the broker's consumer time-out.
 pub const MAX_STAY: Tick = 30_000;
-/// A lane that would work off the whole window within this holds up nobody.
-const FAST: f64 = 500.0;
-/// While fewer of a host's URLs than this have attempts under way, another counts as a newcomer.
-const FEW_BUSY_URLS: usize = 4;
 
 /// The jobs that are due for one origin, and the limits on starting them.
 pub struct Lane {
@@ -55,7 +58,6 @@ pub struct Lane {
     pub destination: Rc<Destination>,
     urls: UrlLanes,
     activity: Activity,
-    pub in_flight_bytes: usize,
     host: HostBreaker,
     limiter: RateLimiter,
     /// How many copies share each rate.
@@ -67,30 +69,21 @@ pub struct Lane {
     returns: Returns,
     /// The time of the operator's last retry.
     heeded: Time,
-    /// Whether it is in the ring of `Lanes`, which keeps these four fields. It is there once at most.
-    pub in_ring: bool,
-    /// Whether it is counted among the slow lanes.
-    pub slow: bool,
+    /// What it waits as in the pool of `Lanes`, which keeps these three fields.
+    pub claim: Option<Claim>,
     /// The time of its next review. Any other entry for it in the wheel of reviews is stale.
     pub review_at: Option<Tick>,
     /// Before this a review only lets attempts begin.
     pub judged_until: Tick,
 }
 
-/// The size of the largest job that what all lanes share has room for, if it has a request slot.
-#[derive(Clone, Copy)]
-pub struct Room {
-    pub usual: Option<usize>,
-    /// For the one attempt of a URL whose neighbours have used up the lane's share.
-    pub for_newcomer: Option<usize>,
-    /// How many more jobs the batches of all lanes may take.
-    pub batch_jobs: usize,
-}
-
 /// What a lane needs to know of an attempt when it ends.
 #[derive(Clone, Copy)]
 pub struct AttemptTicket {
     url: UrlKey,
+    /// The classes in which it holds a slot of all hosts', and one of its own host's.
+    pub class: Class,
+    class_at_host: Class,
     probes_host: bool,
     probes_url: bool,
     /// The jobs beyond the first, if it is a batch.
@@ -110,15 +103,22 @@ pub struct AttemptReport<'a> {
 
 impl Lane {
     /// Unless it `isolates` them, the jobs of all URLs stand in one queue.
-    pub fn new(origin: Rc<Origin>, destination: Rc<Destination>, isolates: bool, copies: u32) -> Self {
-        let mut urls = UrlLanes::default();
-        urls.reconfigure(destination.concurrency, isolates);
+    pub fn new(
+        origin: Rc<Origin>,
+        destination: Rc<Destination>,
+        isolates: bool,
+        copies: u32,
+        common: Rc<Common>,
+    ) -> Self {
+        let host_key = common.hash(&origin);
+        let activity = Activity { record: common.records.get(host_key), ..Activity::default() };
+        let mut urls = UrlLanes::new(common, host_key);
+        (urls.pool.slots.capacity, urls.isolates) = (destination.concurrency, isolates);
         Self {
             origin,
             destination,
             urls,
-            activity: Activity::default(),
-            in_flight_bytes: 0,
+            activity,
             host: HostBreaker::HEALTHY,
             limiter: RateLimiter::default(),
             copies,
@@ -126,8 +126,7 @@ impl Lane {
             draining: 0,
             returns: Returns::default(),
             heeded: Time(0),
-            in_ring: false,
-            slow: false,
+            claim: None,
             review_at: None,
             judged_until: 0,
         }
@@ -136,7 +135,7 @@ impl Lane {
     pub fn reconfigure(&mut self, destination: Rc<Destination>, isolates: bool, copies: u32, now: Tick) {
         self.copies = copies;
         let old = std::mem::replace(&mut self.destination, Rc::clone(&destination));
-        self.urls.reconfigure(destination.concurrency, isolates);
+        (self.urls.pool.slots.capacity, self.urls.isolates) = (destination.concurrency, isolates);
         if destination.batch != old.batch {
             self.activity.batch_gain = 0;
             self.change_urls(now, |url| url.activity.batch_gain = 0);
@@ -147,7 +146,7 @@ impl Lane {
         if (destination.rate, destination.concurrency, destination.paused)
             != (old.rate, old.concurrency, old.paused)
         {
-            self.change_backlogs(now, |backlog| backlog.planner = Default::default());
+            self.change_backlogs(now, |backlog| backlog.calendar = Default::default());
         }
         if destination.break_after == 0 && old.break_after > 0 {
             self.host = HostBreaker::HEALTHY;
@@ -163,7 +162,7 @@ impl Lane {
         stays: Option<&Rc<NamedDestination>>,
         now: Tick,
     ) -> (VecDeque<Box<LeasedJob>>, Option<HoldKey>) {
-        self.urls.change(self.urls.key_of(name), now, |url| {
+        self.urls.change(self.urls.key_of_name(name), now, |url| {
             let jobs = std::iter::from_fn(|| url.take_oldest()).collect();
             stays.into_iter().for_each(|new| url.reconfigure(new));
             let backlog = url.backlog.take_if(|_| stays.is_none());
@@ -178,6 +177,7 @@ impl Lane {
         self.urls.totals.queued
     }
 
+    #[cfg(test)]
     pub fn queued_bytes(&self) -> usize {
         self.urls.totals.queued_bytes
     }
@@ -192,11 +192,6 @@ impl Lane {
 
     pub fn is_broken(&self) -> bool {
         !self.host.breaker.is_closed()
-    }
-
-    /// Whether it has shown that it gives back the request slots that it takes.
-    pub fn is_responsive(&self, now: Tick) -> bool {
-        !self.is_broken() && self.activity.has_answered(now)
     }
 
     /// When time alone no longer keeps the lane shut.
@@ -226,21 +221,35 @@ impl Lane {
         self.urls.all().count()
     }
 
-    pub fn forget_urls(&mut self, cutoff: Tick) {
-        self.urls.forget(cutoff);
+    /// Says by when the jobs that the forgotten URLs have set aside are back.
+    pub fn forget_urls(&mut self, cutoff: Tick) -> Tick {
+        self.urls.forget(cutoff)
     }
 
-    pub fn push(&mut self, leased: Box<LeasedJob>, now: Tick) {
+    /// Keeps only the records of an idle lane. Says by when the jobs that it has set aside are back.
+    pub fn forget(&mut self) -> Tick {
+        self.urls.common.records.keep(self.urls.host_key, self.activity.record);
+        self.urls.forget(Tick::MAX).max(self.backlog.as_ref().map_or(0, |backlog| backlog.back_by()))
+    }
+
+    /// Whether a named destination is known to have jobs set aside.
+    pub fn has_backlog_of(&self, name: &str) -> bool {
+        self.urls.get(self.urls.key_of_name(name)).is_some_and(|url| url.backlog.is_some())
+    }
+
+    pub fn push(&mut self, leased: Box<LeasedJob>, now: Tick) -> UrlKey {
         let (key, retried) = (self.urls.key(&leased.job), leased.job.progress.retried);
-        if self.urls.in_turn().next().is_none() {
+        if self.urls.pool.waiting() == 0 {
             self.limiter.resume(now);
         }
         retried.into_iter().for_each(|at| self.heed_retry(at));
-        self.urls.note_push(key, now);
-        self.urls.change(key, now, |url| {
+        let is_known = self.urls.change(key, now, |url| {
             retried.into_iter().for_each(|at| url.heed_retry(at));
             url.push(leased, now);
+            key.is_name() || url.activity.record.is_known
         });
+        self.urls.pool.note_job(&key, is_known, now);
+        key
     }
 
     /// Ends the waits of the host and all its URLs, for the operator.
@@ -267,10 +276,6 @@ impl Lane {
         }
     }
 
-    pub fn retain(&mut self, keep: impl Fn(&LeasedJob) -> bool, now: Tick) {
-        self.change_urls(now, |url| url.retain(&keep));
-    }
-
     pub fn take_all(
         &mut self,
         is_taken: impl Fn(&LeasedJob) -> bool,
@@ -288,65 +293,16 @@ impl Lane {
         }
     }
 
-    /// Whether the host's own limits, apart from its breaker, let an attempt begin.
-    pub fn is_within_limits(&self, now: Tick) -> bool {
-        !self.destination.paused
-            && self.in_flight() < self.destination.concurrency
-            && self.limiter.opens_at() <= now
-    }
-
-    /// The URL whose turn it is, of those that may begin an attempt.
-    pub fn next_url(&mut self, room: Room, now: Tick) -> Option<UrlKey> {
-        let for_newcomer = room.for_newcomer.filter(|_| self.urls.totals.busy < FEW_BUSY_URLS);
-        let is_admitted = self.host.breaker.admits(self.in_flight(), now);
-        room.usual.or(for_newcomer)?;
-        self.urls.wake(now);
-        let (slots, in_flight) = (self.destination.concurrency, self.in_flight());
-        let (isolates, is_shared) = (self.urls.isolates(), self.urls.is_shared(now));
-        let batch = self.destination.batch;
-        let may_go = |url: &UrlLane| {
-            let (own, size) = (url.activity.in_flight, url.oldest().map(|(_, job)| job.receipt.size()));
-            let fits = size <= room.usual || (own == 0 && size <= for_newcomer);
-            fits && url.breaker.admits(own, now)
-                && own < url.slots(slots)
-                && batches::may_begin(url, url.own_settings().map_or(batch, |own| own.batch), room)
-                && (!isolates || may_take_slot(url, slots, slots - in_flight, is_shared, now))
-        };
-        let can_check = |url: &UrlLane| {
-            url.queued() > 0
-                && url.rests_until(now).is_none()
-                && (is_admitted || url.activity.in_flight == 0)
-                && may_go(url)
-        };
-        if let Some(key) = self.host.url_to_check().filter(|&key| self.urls.get(key).is_some_and(can_check)) {
-            return Some(key);
-        }
-        if !is_admitted && !self.host.admits_trial(now) {
-            return None;
-        }
-        if !self.is_broken() {
-            return self.urls.next_turn(may_go);
-        }
-        // The likeliest to succeed has not failed yet, and has succeeded before or has many jobs.
-        let untried = self.urls.in_turn().filter(|(_, url)| {
-            isolates && url.activity.in_flight == 0 && !url.breaker.has_failed() && may_go(url)
-        });
-        let likeliest = untried
-            .max_by_key(|&(key, url)| (self.host.is_last_good(key), url.backlog.is_some(), url.queued()));
-        match likeliest.map(|(key, _)| key) {
-            None if is_admitted => self.urls.next_turn(may_go),
-            key => key.inspect(|&key| self.urls.use_turn(key)),
-        }
-    }
-
     /// Takes a URL's next job. Unless that `is_over`, its attempt begins and it comes with a ticket.
     pub fn begin(
         &mut self,
-        key: UrlKey,
+        (key, class): (UrlKey, Class),
         is_over: impl Fn(&LeasedJob) -> bool,
         now: Tick,
     ) -> Option<(Box<LeasedJob>, Option<AttemptTicket>)> {
         let (is_broken, copies) = (self.is_broken(), self.copies);
+        let Claim { class: class_at_host, is_busy, .. } = self.urls.claim(self.urls.get(key)?, now);
+        self.urls.use_turn(key, now);
         let (leased, probes_url) = self.urls.change(key, now, |url| {
             let leased =
                 if is_broken || !url.breaker.is_closed() { url.take_probe() } else { url.take_oldest() }?;
@@ -361,28 +317,29 @@ impl Lane {
         })?;
         let Some(probes_url) = probes_url else { return Some((leased, None)) };
         self.activity.begin(now);
-        self.in_flight_bytes += leased.receipt.size();
+        self.urls.pool.slots.take(class_at_host, is_busy, 1);
         if let Some(rate) = self.destination.rate {
             self.limiter.spend(rate.shared_by(copies), now);
         }
+        let probes_host = self.host.begin(now);
         Some((
             leased,
-            Some(AttemptTicket { url: key, probes_host: self.host.begin(now), probes_url, batched: 0 }),
+            Some(AttemptTicket { url: key, class, class_at_host, probes_host, probes_url, batched: 0 }),
         ))
     }
 
-    /// Notes the end of an attempt, and says whether the host or its URL has just begun to work.
+    /// Notes the end of an attempt, and says whether the host or its URL may have just begun to work.
     pub fn end(&mut self, report: &AttemptReport, now: Now, observer: &dyn Observer) -> bool {
         self.activity.in_flight -= 1;
         self.activity.batched -= report.ticket.batched;
-        self.in_flight_bytes -= report.size;
+        self.urls.pool.give_back(report.ticket.class_at_host, report.took, now.tick);
         let (break_after, was_broken) = (self.destination.break_after, self.is_broken());
-        let url_break_after = if self.urls.isolates() { break_after } else { 0 };
+        let url_break_after = if self.urls.isolates { break_after } else { 0 };
         let (had_failed, url_was, url_is) = self.urls.change(report.ticket.url, now.tick, |url| {
             let before = (url.breaker.has_failed(), url.breaker.state());
             url.end(report, url_break_after, now);
             if report.verdict != Verdict::Failed {
-                url.backlog.iter_mut().for_each(|backlog| backlog.planner.recover());
+                url.backlog.iter_mut().for_each(|backlog| backlog.calendar.recover());
             }
             (before.0, before.1, url.breaker.state())
         });
@@ -395,7 +352,7 @@ impl Lane {
             Verdict::Failed => self.host.fail(report, !had_failed, break_after, now.tick),
             _ => {
                 self.host.succeed(report.ticket.url, self.activity.in_flight, now.tick);
-                self.backlog.iter_mut().for_each(|backlog| backlog.planner.recover());
+                self.backlog.iter_mut().for_each(|backlog| backlog.calendar.recover());
             }
         }
         self.activity.observe(report, now.tick);
@@ -412,17 +369,7 @@ impl Lane {
         } else if !was_broken && (url_was == BreakerState::Closed) != (url_is == BreakerState::Closed) {
             observer.observe(Event::UrlBreaker { origin, state: url_is });
         }
-        report.verdict != Verdict::Failed && (was_broken || had_failed)
-    }
-}
-
-/// Keeps a URL that hangs from taking all of its host's slots. One that has not answered lately leaves a
-/// quarter of them, and of those takes half at most. On a shared host, any leaves a sixteenth.
-fn may_take_slot(url: &UrlLane, slots: usize, free: usize, is_shared: bool, now: Tick) -> bool {
-    let own = url.activity.in_flight;
-    if url.activity.has_answered(now) {
-        own == 0 || !is_shared || own < slots - slots.div_ceil(16)
-    } else {
-        free > slots.div_ceil(4) || own < free
+        report.verdict != Verdict::Failed
+            && (was_broken || had_failed || report.ticket.class_at_host != Class::Answering)
     }
 }

@@ -18,13 +18,14 @@ use super::attempt::{AttemptResult, Verdict};
 use super::batch::{Batch, SPLIT_STATUSES};
 use super::destination::{Destination, Destinations, HostPattern, NamedDestination};
 use super::event::{Event, Observer};
-use super::hold::{Recall, RecallResult};
+use super::hold::{HoldKey, Recall, RecallResult};
 use super::job::{Job, Reason};
 use super::lane::{AttemptReport, AttemptTicket, Deferral, UrlKey};
-pub use super::lane::{LaneState, NamedState, UrlCondition, UrlState};
+pub use super::lane::{LaneState, NamedState, Shortage, UrlCondition, UrlState};
 use super::message::JobKind;
 use super::order::{KeyChange, Placement};
 use super::retry::Retry;
+pub use super::share::Class;
 use super::store::{DeadLetterCause, Disposition, Receipt, Wait, WaitCause};
 use super::store::{LeasedJob, LeasedJobs};
 use super::time::{MAX_DELAY, Now, Tick, Time, ticks};
@@ -47,6 +48,8 @@ mod outcome_tests;
 #[cfg(test)]
 mod rig;
 #[cfg(test)]
+mod simulation;
+#[cfg(test)]
 mod tests;
 
 use lanes::Lanes;
@@ -55,6 +58,9 @@ use lanes::Lanes;
 pub const SHORTEST_STORED_WAIT: Duration = Duration::from_millis(250);
 /// While the wheel has room it takes rests up to this long, which absorbs the store's lateness.
 const LONGEST_WHEEL_WAIT: Duration = Duration::from_secs(1);
+/// A job that waits for its turn is due so long after that. Each wait queue makes it a little late, and it
+/// should still take the next one in whole seconds.
+const TURN_SLACK: Duration = Duration::from_millis(750);
 /// "Later" costs no attempt, so nothing else would slow a receiver that always says "now".
 const SHORTEST_POSTPONEMENT: Duration = Duration::from_secs(1);
 /// Every waiting job is seen this often, so that a cancellation need not be kept for much longer.
@@ -180,12 +186,12 @@ pub struct Scheduler {
 impl Scheduler {
     pub fn new(settings: Settings, cancellations: Rc<dyn Cancellations>, seed: u64) -> Self {
         Self {
+            lanes: Lanes::new(&settings, seed),
             settings,
             named: HashMap::default(),
             cancellations,
             wheel: Wheel::new(),
             in_wheel: 0,
-            lanes: Lanes::new(),
             settled: VecDeque::new(),
             random: fastrand::Rng::with_seed(seed),
         }
@@ -198,13 +204,14 @@ impl Scheduler {
 
     /// Pauses these hosts, and no others.
     pub fn pause(&mut self, hosts: Vec<HostPattern>, now: Now) {
-        self.settings.destinations.paused = hosts;
+        self.settings.destinations.pause(hosts);
         self.lanes.reconfigure(&self.settings, now.tick);
     }
 
     pub fn share_rates(&mut self, copies: u32, now: Now) {
-        self.settings.copies = copies;
-        self.lanes.reconfigure(&self.settings, now.tick);
+        if std::mem::replace(&mut self.settings.copies, copies) != copies {
+            self.lanes.reconfigure(&self.settings, now.tick);
+        }
     }
 
     /// Adds, changes or removes a named destination. Only attempts under way still use the old one.
@@ -231,8 +238,7 @@ impl Scheduler {
 
     /// Whether the same hosts have `Order` under other settings.
     pub fn has_same_orders(&self, other: &Settings) -> bool {
-        let (own, other) = (&self.settings.destinations, &other.destinations);
-        !(own.has_order() || other.has_order()) || own.orders().eq(other.orders())
+        self.settings.destinations.has_same_orders(&other.destinations)
     }
 
     /// The key that a job belongs in, once its name is looked up.
@@ -251,10 +257,16 @@ impl Scheduler {
     }
 
     pub fn accept(&mut self, mut leased: Box<LeasedJob>, now: Now) {
-        let job = &mut leased.job;
+        let (behind, job) = (leased.receipt.held_behind(), &mut leased.job);
         self.look_up(job);
-        if let Some(held) = job.progress.held.take().filter(|_| job.request.url.is_known()) {
-            self.lanes.note_return(job, held, &self.settings, now.tick);
+        match job.progress.held {
+            Some(HoldKey::TURN) if job.progress.due >= Some(now.time + LONGEST_WHEEL_WAIT) => {}
+            Some(HoldKey::TURN) => (job.progress.held, job.progress.due) = (None, None),
+            Some(held) => {
+                job.progress.held = None;
+                self.lanes.note_return(job, held, behind, &self.settings, now.tick);
+            }
+            None => {}
         }
         if is_withdrawn(&*self.cancellations, &leased) {
             return self.expire(leased);
@@ -277,7 +289,7 @@ impl Scheduler {
             if is_misplaced {
                 return self.change_key(leased, placement);
             }
-            return self.lanes.push(leased, is_new, &self.settings, now.tick);
+            return self.lanes.push(leased, is_new, &self.settings, self.in_wheel, now.tick);
         };
         if is_misplaced && membership.is_some() {
             return self.change_key(leased, None);
@@ -409,7 +421,7 @@ impl Scheduler {
             let is_over = |leased: &LeasedJob| {
                 self.settings.is_expired(&leased.job, now.time) || is_withdrawn(&*self.cancellations, leased)
             };
-            match self.lanes.next(&self.settings, &is_over, self.in_wheel, now)? {
+            match self.lanes.next(&is_over, self.in_wheel, now)? {
                 lanes::LaneStep::Attempt(attempt) => return Some(Action::Attempt(attempt)),
                 lanes::LaneStep::End(leased) => self.expire(leased),
                 lanes::LaneStep::Invalid(mut leased, problem) => {
@@ -425,6 +437,10 @@ impl Scheduler {
     /// The lanes that have jobs, or are in trouble.
     pub fn busy_lanes(&self, now: Now) -> Vec<LaneState> {
         self.lanes.busy(now)
+    }
+
+    pub fn shortage(&self, now: Now) -> Option<Shortage> {
+        self.lanes.shortage(now.tick)
     }
 
     /// When to call `next_action` again if nothing else happens.
@@ -444,7 +460,7 @@ impl Scheduler {
     }
 
     fn set_aside(&mut self, mut leased: Box<LeasedJob>, back: Deferral, now: Time) {
-        let (Deferral::Exact(wait) | Deferral::Approximate(wait) | Deferral::Held(_, wait)) = back;
+        let (Deferral::Turn(wait) | Deferral::Approximate(wait) | Deferral::Held { wait, .. }) = back;
         // It must be seen by its deadline: to have a last try at the lane, or to expire on time.
         let left = leased.job.deadline(self.settings.default_ttl).since(now);
         let wait = Duration::from_millis(wait);
@@ -452,12 +468,16 @@ impl Scheduler {
         if left.is_zero() {
             return self.expire(leased);
         }
+        let progress = &mut leased.job.progress;
         match back {
-            Deferral::Exact(_) if until.since(now) < left => leased.job.progress.due = Some(until),
-            Deferral::Held(key, _) => leased.job.progress.held = Some(key),
+            Deferral::Turn(_) if until.since(now) + TURN_SLACK < left => {
+                (progress.held, progress.due) = (Some(HoldKey::TURN), Some(until + TURN_SLACK))
+            }
+            Deferral::Held { key, .. } => progress.held = Some(key),
             _ => {}
         }
-        self.wait(leased, until, WaitCause::SetAside);
+        let is_large = matches!(back, Deferral::Held { is_large: true, .. });
+        self.wait(leased, until, WaitCause::SetAside { is_large });
     }
 
     fn wait(&mut self, leased: Box<LeasedJob>, until: Time, cause: WaitCause) {

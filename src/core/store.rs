@@ -28,6 +28,11 @@ pub trait Receipt {
         false
     }
 
+    /// For a job that `Recall::All` has brought: how many more the store holds under its key.
+    fn held_behind(&self) -> usize {
+        0
+    }
+
     /// The key that the job is in. No other job of that key is sent until this one is settled.
     fn membership(&self) -> Option<&KeyMembership> {
         None
@@ -118,6 +123,10 @@ pub struct Entry {
     /// The destination that it names, for a sender who can be told that there is none.
     pub destination: Option<Box<str>>,
     pub has_ordering_key: bool,
+    /// A hash of its source and destination, if a publisher has handed it in.
+    pub flow: Option<u64>,
+    /// Whether it is a quiet publisher's, which the store hands out ahead of those in line.
+    pub goes_first: bool,
     /// The ordering key that it joins as it is stored.
     pub placement: Option<Box<Placement>>,
     /// With this key known, the entry is not stored.
@@ -142,6 +151,8 @@ impl Entry {
             warnings: Vec::new(),
             destination: None,
             has_ordering_key: false,
+            flow: None,
+            goes_first: false,
             placement: None,
             key: None,
             request_key: None,
@@ -234,8 +245,10 @@ pub enum WaitCause {
     /// The receiver asked for it later, which costs no attempt.
     Later,
     NotDue,
-    /// Its lane has no room.
-    SetAside,
+    /// Its lane has no room. If it is held, its backlog may be a `LARGE_BACKLOG`.
+    SetAside {
+        is_large: bool,
+    },
 }
 
 /// Why a job is to be kept as a dead letter.

@@ -108,7 +108,7 @@ impl EventLines<'_> {
             Disposition::Wait(Wait { cause, until, .. }) => match cause {
                 WaitCause::Retry(_) | WaitCause::Later => line!(self, Info, id, "Queueing for retry"),
                 WaitCause::NotDue => line!(self, Debug, id, "Not due until {until}"),
-                WaitCause::SetAside => {
+                WaitCause::SetAside { .. } => {
                     line!(self, Debug, id, "Set aside until {until}: its destination has no room")
                 }
             },

@@ -1,17 +1,11 @@
 //! Fills a lane's attempt up to a batch, and takes back a batch that is split.
 
-use super::{AttemptTicket, Lane, Room, UrlLane};
+use super::{AttemptTicket, Lane};
 use crate::core::batch::{self, Batch, MAX_BATCH_BYTES};
 use crate::core::job::Job;
+use crate::core::share::Capacity;
 use crate::core::store::{LeasedJob, LeasedJobs};
 use crate::core::time::Tick;
-
-impl Room {
-    /// The jobs that one batch may take beside its first. It leaves some room for the next.
-    fn for_batch(self) -> usize {
-        self.batch_jobs * 3 / 4
-    }
-}
 
 impl Lane {
     pub fn batch_of(&self, job: &Job) -> Option<Batch> {
@@ -24,7 +18,7 @@ impl Lane {
         &mut self,
         (first, ticket): (&LeasedJob, &mut AttemptTicket),
         batch: Batch,
-        room: Room,
+        capacity: &Capacity,
         is_over: impl Fn(&LeasedJob) -> bool,
         now: Tick,
     ) -> LeasedJobs {
@@ -32,7 +26,7 @@ impl Lane {
             return Vec::new();
         }
         // A job's size is that of its whole message, so this counts more than the body and its comma.
-        let mut lane_bytes = room.usual.unwrap_or(0).saturating_sub(first.receipt.size());
+        let (mut lane_bytes, room) = capacity.room_in_batch(ticket.class);
         let mut body_bytes = MAX_BATCH_BYTES.saturating_sub(first.job.request.body.len() + 2);
         let fits = |other: &LeasedJob| {
             let left = lane_bytes
@@ -45,7 +39,7 @@ impl Lane {
         let gain = |taken: usize, left: usize| if left == 0 { batch.size - 1 } else { taken };
         let others = self.urls.change(ticket.url, now, |url| {
             let size = url.split_size.filter(|_| first.job.batch_part.is_none()).unwrap_or(batch.size);
-            let others = url.take_some((size.min(batch.size) - 1).min(room.for_batch()), fits);
+            let others = url.take_some((size.min(batch.size) - 1).min(room), fits);
             url.activity.batched += others.len();
             url.activity.batch_gain = gain(others.len(), url.queued());
             others
@@ -53,7 +47,6 @@ impl Lane {
         ticket.batched = others.len();
         self.activity.batched += others.len();
         self.activity.batch_gain = gain(others.len(), self.queued());
-        self.in_flight_bytes += others.iter().map(|other| other.receipt.size()).sum::<usize>();
         others
     }
 
@@ -64,11 +57,4 @@ impl Lane {
             jobs.into_iter().rev().for_each(|leased| url.push_front(leased, now));
         });
     }
-}
-
-/// Keeps one URL's batches from filling the window. Once they hold more jobs than there is room left for,
-/// it waits for them, unless all that it would send still fits.
-pub fn may_begin(url: &UrlLane, batch: Option<Batch>, room: Room) -> bool {
-    url.activity.batched <= room.batch_jobs
-        || batch.is_none_or(|batch| batch.size.min(url.queued()) <= room.for_batch() + 1)
 }

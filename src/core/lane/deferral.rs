@@ -1,87 +1,104 @@
-//! When the jobs that a lane has set aside should come back from the store.
+//! The jobs that a lane has set aside for a time. It holds no jobs itself, and gives each its turn.
 
 use crate::core::hold::HoldKey;
 use crate::core::time::Tick;
 
 /// In an outage jobs come back this far apart, which bounds the broker's work for a dead destination.
 pub const OUTAGE_SPACING: Tick = 3;
-const SHORTEST_OUTAGE_WAIT: Tick = 2000;
 /// Outages longer than this no longer lengthen the wait; only a larger backlog does.
 pub const LONGEST_OUTAGE: Tick = 300_000;
-/// A pace that was only observed is trusted this far ahead, or for as long as it has lasted.
-const SHORTEST_HORIZON: Tick = 60_000;
 pub const LONGEST_WAIT: Tick = 3_600_000;
+/// The waits of a job that is to probe a destination, as the outage gets older. Each is one wait queue's.
+const PROBE_WAITS: [Tick; 4] = [2000, 5000, 10_000, LONGEST_PROBE_WAIT];
+pub const LONGEST_PROBE_WAIT: Tick = 30_000;
+/// A job comes back so long before its turn, give or take half a second.
+const LEAD: f64 = 250.0;
 /// A backlog is over this long after its last job was due back.
 const BACKLOG_MEMORY: Tick = 5000;
 
 /// How long a job that is set aside should stay in the store, in ticks.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Deferral {
-    /// The lane expects to have room just then.
-    Exact(Tick),
-    /// Nobody knows when there will be room, so sooner will do if that is cheaper.
+    /// The lane expects to have room about then. It is whole seconds, which few wait queues add up to.
+    Turn(Tick),
+    /// Sooner will do, if that is cheaper.
     Approximate(Tick),
     /// The lane will recall it. The time is for the case that it does not, as after a crash.
-    Held(HoldKey, Tick),
+    Held { key: HoldKey, wait: Tick, is_large: bool },
 }
 
-/// Spreads out the returns of the jobs that are set aside for a time. It holds no jobs itself.
+/// The turns that have been given to the jobs of one backlog.
 #[derive(Default)]
-pub struct DeferralPlanner {
-    since: Option<Tick>,
-    back_by: Tick,
-    /// The last turn given out by `plan_turn`.
-    last_turn: f64,
-    /// The start of the present outage, and the last turn given out by `plan_outage`.
+pub struct Calendar {
+    pub back_by: Option<Tick>,
+    first_turn: f64,
+    pub last_turn: f64,
+    /// The pace at which the last turn was given.
+    interval: f64,
+    /// The start of the present outage, and when the last job that was set aside in it is back.
     outage: Option<(Tick, Tick)>,
 }
 
-impl DeferralPlanner {
-    pub fn back_by(&self) -> Tick {
-        self.back_by
+fn in_whole_seconds(wait: f64) -> Deferral {
+    match ((wait - LEAD) / 1000.0).round() as Tick {
+        0 => Deferral::Approximate(0),
+        seconds => Deferral::Turn(seconds * 1000),
     }
+}
 
-    pub fn last_turn(&self) -> f64 {
-        self.last_turn
-    }
-
+impl Calendar {
     pub fn is_recent(&self, now: Tick) -> bool {
-        self.since.is_some() && now < self.back_by + BACKLOG_MEMORY
+        self.back_by.is_some_and(|back_by| now < back_by + BACKLOG_MEMORY)
     }
 
     pub fn recover(&mut self) {
         self.outage = None;
     }
 
-    /// Gives a working lane's next free turn at its pace, which is `certain` under a rate limit.
-    pub fn plan_turn(&mut self, room_at: f64, service_interval: f64, certain: bool, now: Tick) -> Deferral {
-        let age = self.age(now);
-        let horizon = if certain { LONGEST_WAIT } else { age.clamp(SHORTEST_HORIZON, LONGEST_WAIT) };
-        // A little too close together: a lane that runs dry loses time for good.
-        let turn = (self.last_turn + service_interval * 0.97).max(room_at);
-        let wait = (turn as Tick).saturating_sub(now);
-        self.back_by = self.back_by.max(now + wait.min(horizon));
-        if wait > horizon {
-            return Deferral::Approximate(horizon);
+    /// Turns that were given at a much slower pace leave the lane idle between them, so they no longer count.
+    pub fn note_pace(&mut self, interval: f64) {
+        if interval < self.interval / 2.0 {
+            (self.first_turn, self.last_turn) = (0.0, 0.0);
         }
-        self.last_turn = turn;
-        Deferral::Exact(wait)
     }
 
-    /// Gives the wait for a lane that is down. It grows with the outage and with the backlog.
-    pub fn plan_outage(&mut self, now: Tick) -> Deferral {
-        self.age(now);
+    /// Gives a job the turn that it would have had in its queue, or else the next that is free. Nothing if that
+    /// is over `horizon` ahead.
+    pub fn give_turn(&mut self, own_turn: f64, interval: f64, horizon: f64, now: Tick) -> Option<Deferral> {
+        self.note_pace(interval);
+        let is_ahead = own_turn + interval / 2.0 < self.first_turn;
+        let turn = if is_ahead { own_turn } else { own_turn.max(self.last_turn + interval) };
+        if turn > now as f64 + horizon {
+            return None;
+        }
+        // The jobs in the queue fill the time up to this turn, and may be set aside too.
+        if is_ahead || own_turn >= self.last_turn + interval {
+            self.first_turn = turn;
+        }
+        (self.last_turn, self.interval) = (self.last_turn.max(turn), interval);
+        self.back_by = self.back_by.max(Some(turn as Tick));
+        Some(in_whole_seconds(turn - now as f64))
+    }
+
+    /// Has a job come back to probe a destination that is down, unless one is on its way.
+    pub fn give_probe(&mut self, opens_at: Tick, now: Tick) -> Option<Deferral> {
+        let (start, back_at) = self.outage.get_or_insert((now, now));
+        if *back_at > now + PROBE_WAITS[0] / 2 {
+            return None;
+        }
+        let wait = PROBE_WAITS.into_iter().rfind(|&wait| *start + wait <= now).unwrap_or(PROBE_WAITS[0]);
+        let wait = wait.max(opens_at.saturating_sub(now).next_multiple_of(1000));
+        *back_at = now + wait;
+        self.back_by = self.back_by.max(Some(now + wait));
+        Some(Deferral::Turn(wait))
+    }
+
+    /// For a store that cannot hold jobs: a wait that grows with the outage and with the backlog.
+    pub fn give_outage_wait(&mut self, now: Tick) -> Deferral {
         let (start, turn) = self.outage.get_or_insert((now, now));
         *turn = (*turn + OUTAGE_SPACING).clamp(now, now + LONGEST_WAIT);
-        let wait = (now - *start).clamp(SHORTEST_OUTAGE_WAIT, LONGEST_OUTAGE).max(*turn - now);
-        self.back_by = self.back_by.max(now + wait);
+        let wait = (now - *start).clamp(PROBE_WAITS[0], LONGEST_OUTAGE).max(*turn - now);
+        self.back_by = self.back_by.max(Some(now + wait));
         Deferral::Approximate(wait)
-    }
-
-    /// How long jobs have been going aside, starting a new count after a quiet spell.
-    fn age(&mut self, now: Tick) -> Tick {
-        let since = self.since.filter(|_| self.is_recent(now)).unwrap_or(now);
-        self.since = Some(since);
-        now - since
     }
 }

@@ -7,6 +7,7 @@
 use super::AttemptReport;
 use super::url_lane::UrlKey;
 use crate::core::breaker::Breaker;
+use crate::core::share::HANGING_AFTER;
 use crate::core::time::Tick;
 
 /// How long one URL's success speaks for its host.
@@ -31,6 +32,12 @@ impl HostBreaker {
 
     pub fn admits_trial(&self, now: Tick) -> bool {
         !self.breaker.is_closed() && self.next_trial <= now
+    }
+
+    /// When the breaker next lets an attempt begin, if time alone decides that. An untried URL can have a trial.
+    pub fn next_chance(&self, is_untried: bool) -> Option<Tick> {
+        let probe = self.breaker.admits(0, Tick::MAX).then(|| self.breaker.next_probe_at());
+        probe.into_iter().chain(is_untried.then_some(self.next_trial)).min()
     }
 
     pub fn is_last_good(&self, url: UrlKey) -> bool {
@@ -62,7 +69,11 @@ impl HostBreaker {
         let was_closed = self.breaker.is_closed();
         self.last_good.take_if(|(good, at)| *good == report.ticket.url || *at + TRUST_TIME <= now);
         self.suspects = self.suspects.saturating_add(u32::from(is_first && was_closed));
-        let is_up = self.last_good.is_some() && self.suspects < break_after.max(2);
+        // However many attempts time out together, the host is up if it has answered another meanwhile.
+        let has_answered =
+            |at: Tick| !report.responded && report.took >= HANGING_AFTER && at + report.took > now;
+        let is_up =
+            self.last_good.is_some_and(|(_, at)| self.suspects < break_after.max(2) || has_answered(at));
         self.breaker.fail(report.ticket.probes_host, if is_up { 0 } else { break_after }, now);
         if was_closed {
             self.space_trials(now);

@@ -1,97 +1,203 @@
 //! Which of a lane's jobs go back to the store to make room for others, and which are recalled.
+//!
+//! A job is set aside if it would wait longer than the window has `Patience` for.
 
-use super::backlog::{Backlog, Outlook};
-use super::{Deferral, FAST, Lane, MAX_STAY, REVIEW_TICKS, UrlKey, UrlLane};
+use super::backlog::{Backlog, FEW_BACKLOGS, Outlook};
+use super::{Deferral, Lane, MAX_STAY, REVIEW_TICKS, UrlKey, UrlLane};
 use crate::core::hold::{HoldKey, Recall, RecallResult};
 use crate::core::job::Job;
+use crate::core::share::{Capacity, Claim, Class, Demand, HANGING_AFTER};
 use crate::core::store::LeasedJob;
 use crate::core::time::Tick;
 
-/// So many of a host's URLs can have a backlog of their own while they work, and so many in all.
+/// So many of a host's URLs can have a backlog of their own while they work.
 const MAX_WORKING_BACKLOGS: usize = 16;
-const MAX_BACKLOGS: usize = 4096;
-/// How often a lane is reviewed while it drains a backlog at more than a job in each tick.
+/// How often a lane is reviewed while it drains a backlog fast, and while it has nothing to recall.
 const QUICK_REVIEW_TICKS: Tick = 20;
+const IDLE_REVIEW_TICKS: Tick = 2000;
+
+/// How long a job may be expected to wait in a lane, in ticks. That shrinks as the window fills.
+#[derive(Clone, Copy)]
+pub struct Patience(f64);
+
+impl Patience {
+    /// Well within `MAX_STAY`.
+    const ROOMY: f64 = (MAX_STAY / 2) as f64;
+    const HALF_FULL: f64 = 4000.0;
+    /// A lane that works off the whole window within this holds up nobody.
+    const FULL: f64 = 500.0;
+
+    /// For a window of which this part is in use.
+    pub fn at(used: f64) -> Self {
+        let crowding = ((used - 0.5) / 0.375).min(1.0);
+        Self(if used < 0.5 {
+            Self::ROOMY
+        } else {
+            Self::HALF_FULL + (Self::FULL - Self::HALF_FULL) * crowding
+        })
+    }
+
+    pub fn is_ample(self) -> bool {
+        self.0 == Self::ROOMY
+    }
+
+    /// While the window has room, a queue's first job stays, and so does any whose wait nobody can tell.
+    fn allows(self, wait: Option<f64>, is_first: bool) -> bool {
+        wait.is_some_and(|wait| wait <= self.0) || (self.is_ample() && (is_first || wait.is_none()))
+    }
+
+    /// The longest that a job stays, in case its wait was misjudged.
+    fn longest_stay(self) -> Tick {
+        (2.0 * self.0 + Self::FULL).min(MAX_STAY as f64) as Tick
+    }
+}
 
 impl Lane {
-    /// Whether the host as a whole would hold up the jobs behind its own in a window of this size.
-    pub fn is_slow(&self, window: usize, now: Tick) -> bool {
-        let next = self.urls.in_turn().next().and_then(|(_, url)| url.oldest());
-        let suspect = next.is_some_and(|(joined, _)| now - joined >= REVIEW_TICKS) || self.has_backlog();
-        self.is_broken() || (suspect && self.service_interval(now) * window as f64 > FAST)
-    }
-
-    /// The jobs of its URLs that are slow by themselves.
-    pub fn slow_queued(&self) -> usize {
-        self.urls.totals.slow
-    }
-
-    /// The most jobs that it can expect to begin well within `MAX_STAY`.
-    pub fn max_queued(&self, now: Tick) -> usize {
-        if self.is_working(now) {
-            ((MAX_STAY / 2) as f64 / self.service_interval(now)).max(1.0) as usize
-        } else {
-            usize::MAX
-        }
-    }
-
     pub fn has_backlog(&self) -> bool {
         self.backlog.is_some() || self.urls.with_backlog().len() > 0
     }
 
-    /// Takes out the job that is most in the way, if the lane is to keep `kept`.
-    pub fn set_aside(
+    /// How long the last job in a URL's queue will wait, if anybody can tell.
+    fn wait_of(&self, key: UrlKey, url: &UrlLane, capacity: &Capacity, now: Tick) -> Option<f64> {
+        if self.destination.paused || url.is_paused() {
+            return None;
+        } else if !capacity.isolates {
+            return Some(0.0);
+        }
+        let (queued, activity, is_trusted) = (url.queued() as f64, &url.activity, self.trusts(key, url, now));
+        let mut opens_at = self.limiter.opens_at().max(url.opens_at());
+        if !is_trusted || url.is_down(now) {
+            // Of a host's many URLs, those with a backlog are the likeliest to show that it is up.
+            let is_likely =
+                is_trusted || self.urls.pool.waiting() <= MAX_WORKING_BACKLOGS || url.backlog.is_some();
+            // One job is enough for a probe.
+            let is_spare =
+                (url.is_down(now) || url.breaker.has_failed()) && url.queued() + activity.in_flight > 1;
+            if is_spare || !is_likely {
+                return None;
+            }
+            opens_at = opens_at.max(self.host.next_chance(!url.breaker.has_failed())?);
+        }
+        // The URLs take turns, so each of this one's jobs waits for one of every other's.
+        let others = (self.urls.pool.waiting().max(1) as f64).min(self.queued() as f64 / queued);
+        let by_rate = url.rate_interval(self.copies).max(self.rate_interval() * others);
+        let (claim, demand) = (self.urls.claim(url, now), self.demand(url, capacity, now));
+        let round_time = |is_further: bool| {
+            // Its own attempts are not all that can keep it from a reserve.
+            let is_busy = |is_busy| is_further || (is_busy && activity.in_flight == 0);
+            let claim = Claim { is_busy: is_busy(claim.is_busy), ..claim };
+            let demand = Demand { is_busy: is_busy(demand.is_busy), ..demand };
+            let at_host = || self.urls.pool.round_time(claim, 0, now);
+            let at_all = || capacity.pool.round_time(capacity.claim(&demand), 0, now) * others;
+            let is_admitted = capacity.admits(&demand, self.destination.concurrency, now);
+            f64::max(
+                if self.urls.pool.has_slot(claim, now) { 0.0 } else { at_host() },
+                if is_admitted { 0.0 } else { at_all() },
+            )
+        };
+        // A latency may be a hiccup, so it counts only once jobs have stood for a while.
+        let has_stood = url.oldest().is_some_and(|(joined, _)| now - joined >= REVIEW_TICKS);
+        let latency = if has_stood || url.backlog.is_some() { activity.latency(now) } else { 0.0 };
+        // With no slot for further attempts, each follows the end of the one before.
+        let (first, slots) = (round_time(false), url.slots(self.destination.concurrency));
+        let one_by_one = first + if activity.record.is_known { activity.latency(now) } else { f64::INFINITY };
+        let by_slots = round_time(true).min(one_by_one).max(latency / slots as f64);
+        Some(
+            opens_at.saturating_sub(now) as f64
+                + first
+                + (queued - 1.0) * activity.per_job(by_rate.max(by_slots)),
+        )
+    }
+
+    /// Whether the host's breaker says nothing against a URL.
+    fn trusts(&self, key: UrlKey, url: &UrlLane, now: Tick) -> bool {
+        !self.is_broken()
+            || self.host.is_last_good(key)
+            || (!url.breaker.has_failed() && self.urls.claim(url, now).class == Class::Answering)
+    }
+
+    /// How long a URL waits for each first attempt, among all that have jobs set aside.
+    fn round_time(&self, url: &UrlLane, capacity: &Capacity, now: Tick) -> f64 {
+        let claim = Claim { is_busy: false, ..self.urls.claim(url, now) };
+        let demand = Demand { is_busy: false, jobs: 1, ..self.demand(url, capacity, now) };
+        // A free slot is no sign that a shortage is over, since all that have waited would come back for it. But
+        // the host's backlog is the only one of new URLs, and one that is answering has had its turns.
+        let is_answering = claim.class == Class::Answering;
+        let at_host = match (is_answering || url.backlog.is_none()) && self.urls.pool.has_slot(claim, now) {
+            true => 0.0,
+            false => self.urls.pool.round_time(claim, self.urls.with_backlog().len(), now),
+        };
+        match demand.class == Class::Answering && capacity.admits(&demand, self.destination.concurrency, now)
+        {
+            true => at_host,
+            false => at_host.max(capacity.pool.round_time(
+                capacity.claim(&demand),
+                self.urls.common.backlogs(),
+                now,
+            )),
+        }
+    }
+
+    /// Takes a job out of a URL's queue if the last one there would wait too long.
+    pub fn make_room(
         &mut self,
-        only_slow: bool,
-        kept: usize,
+        key: UrlKey,
+        patience: Patience,
+        capacity: &Capacity,
         now: Tick,
     ) -> Option<(Box<LeasedJob>, Deferral)> {
-        // A new URL on a host that seems down may be the one that works.
-        let key = self.urls.most_in_the_way(only_slow, self.is_broken(), now)?;
+        let url = self.urls.get(key).filter(|url| url.queued() > 0)?;
+        if patience.allows(self.wait_of(key, url, capacity, now), url.queued() == 1) {
+            return None;
+        }
+        // A new URL on a host that seems down may be the one that works, so an older one makes room for it.
+        let is_new =
+            self.is_broken() && url.oldest().is_some_and(|(joined, _)| joined == now) && !url.is_down(now);
+        let older = self.urls.in_turn().take(2 * MAX_WORKING_BACKLOGS).find(|(_, url)| url.backlog.is_none());
+        let key = older.filter(|_| is_new && url.queued() == 1).map_or(key, |(older, _)| older);
         let leased = self.urls.change(key, now, UrlLane::take_newest)?;
-        let deferral = self.defer(key, &leased, kept, now);
+        let deferral = self.defer(key, &leased, capacity, now);
         Some((leased, deferral))
     }
 
     /// Holds a new job at once if it would only overtake others that are held.
-    pub fn hold_new(&mut self, leased: &LeasedJob, now: Tick) -> Option<Deferral> {
+    pub fn hold_new(&mut self, leased: &LeasedJob, capacity: &Capacity, now: Tick) -> Option<Deferral> {
         if !self.has_backlog() || !leased.receipt.can_hold() {
             return None;
         }
         let key = self.urls.key(&leased.job);
         let owner = self.urls.get(key).filter(|url| url.backlog.is_some()).map(|_| key);
-        // A URL that has jobs in the lane, or has failed, is not just one more path.
-        let is_known =
-            leased.job.named.is_some() || self.urls.get(key).is_some() || self.host.is_last_good(key);
-        if owner.is_none() && is_known {
+        // A URL that has had jobs before is not just one more path.
+        if owner.is_none() && (self.urls.is_known(key) || self.urls.get(key).is_some()) {
             return None;
         }
-        let outlook = self.outlook(owner, now);
+        let outlook = self.outlook(owner, capacity, now);
         self.change_backlog(owner, now, |backlog| {
-            backlog
-                .as_mut()
-                .filter(|backlog| backlog.is_ahead_of_new_jobs(&outlook, now))
-                .map(|backlog| backlog.hold(now))
+            let backlog = backlog.as_mut().filter(|backlog| backlog.is_ahead_of_new_jobs(&outlook, now))?;
+            Some(backlog.hold(now))
         })
     }
 
-    /// Judges each URL anew, and takes out the jobs that have stood too long or are over. Those
-    /// come with no deferral.
+    /// Takes out the jobs that would wait too long, have stood too long, or are over. Those come with no
+    /// deferral. `take` gives the patience after each.
     pub fn review_queues(
         &mut self,
         is_over: impl Fn(&LeasedJob) -> bool,
+        (mut patience, capacity): (Patience, &Capacity),
         now: Tick,
-        mut take: impl FnMut(Box<LeasedJob>, Option<Deferral>),
+        mut take: impl FnMut(Box<LeasedJob>, Option<Deferral>) -> Patience,
     ) {
-        let take_stale = |url: &mut UrlLane| {
-            url.oldest().filter(|&(joined, leased)| now - joined >= MAX_STAY || is_over(leased))?;
-            url.take_oldest()
-        };
         for key in self.urls.with_queue().collect::<Vec<_>>() {
-            while let Some(leased) = self.urls.change(key, now, take_stale) {
-                let deferral =
-                    (!is_over(&leased)).then(|| self.defer(key, &leased, self.max_queued(now), now));
-                take(leased, deferral);
+            while let Some((leased, deferral)) = self.make_room(key, patience, capacity, now) {
+                patience = take(leased, Some(deferral));
+            }
+            while let Some(leased) = self.urls.change(key, now, |url| {
+                let longest = if capacity.isolates { patience.longest_stay() } else { MAX_STAY };
+                url.oldest().filter(|&(joined, leased)| now - joined >= longest || is_over(leased))?;
+                url.take_oldest()
+            }) {
+                let deferral = (!is_over(&leased)).then(|| self.defer(key, &leased, capacity, now));
+                patience = take(leased, deferral);
             }
         }
     }
@@ -101,30 +207,33 @@ impl Lane {
     pub fn review_backlogs(
         &mut self,
         may_probe: &mut bool,
+        capacity: &Capacity,
         now: Tick,
         mut begin: impl FnMut(Option<UrlKey>, Recall),
     ) -> Tick {
         let owners = self.urls.with_backlog().map(Some).chain(self.backlog.iter().map(|_| None));
-        let (mut draining, mut next_review, is_paused) = (0, REVIEW_TICKS, self.destination.paused);
+        let is_idle = self.queued() == 0 && self.urls.common.backlogs() > FEW_BACKLOGS;
+        let (mut draining, mut next_review) = (0, if is_idle { IDLE_REVIEW_TICKS } else { REVIEW_TICKS });
         // One that is slower than its share of the host's rate leaves the rest to the others.
         let share = self.rate_interval() * self.draining.max(1) as f64;
         for owner in owners.collect::<Vec<_>>() {
-            let outlook = self.outlook(owner, now);
+            let outlook = self.outlook(owner, capacity, now);
             // A probe of the host can be any of its jobs.
-            let needs_probe = *may_probe && !(self.is_broken() && self.urls.in_turn().next().is_some());
-            let is_paused =
-                is_paused || owner.and_then(|key| self.urls.get(key)).is_some_and(UrlLane::is_paused);
+            let needs_probe = *may_probe && !(self.is_broken() && self.urls.pool.waiting() > 0);
             let recall = self.change_backlog(owner, now, |backlog| {
                 backlog.take_if(|backlog| backlog.is_over(now));
-                let backlog = backlog.as_mut().filter(|_| !is_paused)?;
-                if outlook.is_working && backlog.may_hold_jobs() {
-                    draining += usize::from(outlook.interval <= share);
-                    next_review = if outlook.interval < 1.0 { QUICK_REVIEW_TICKS } else { next_review };
+                let backlog = backlog.as_mut()?;
+                let is_draining = outlook.has_pace() && backlog.may_hold_jobs();
+                let has_turns = backlog.calendar.last_turn > now as f64;
+                draining += usize::from((is_draining || has_turns) && outlook.interval <= share);
+                if is_draining {
+                    let soon = if outlook.interval < 5.0 { QUICK_REVIEW_TICKS } else { REVIEW_TICKS };
+                    next_review = next_review.min(soon);
                 }
-                backlog.begin_recall(&outlook, needs_probe, now)
+                backlog.begin_recall(&outlook, needs_probe, capacity.window, now)
             });
             if let Some(recall) = recall {
-                *may_probe &= outlook.is_working;
+                *may_probe &= outlook.has_pace();
                 begin(owner, recall);
             }
         }
@@ -138,23 +247,25 @@ impl Lane {
         });
     }
 
-    /// Notes a held job that has come back unasked.
-    pub fn note_return(&mut self, job: &Job, held: HoldKey, now: Tick) {
+    /// Notes a held job that has come back unasked, with so many `behind` it. Says whether its key is this lane's.
+    pub fn note_return(&mut self, job: &Job, held: HoldKey, behind: usize, now: Tick) -> bool {
         let key = self.urls.key(job);
         let known = self.urls.get(key).and_then(|url| url.backlog.as_ref()).map(|backlog| backlog.key);
         let owner = if known == Some(held) {
             Some(key)
         } else if held == HoldKey::of(&self.origin, "") {
             None
-        } else if self.urls.with_backlog().len() < MAX_BACKLOGS && Some(held) == self.own_hold_key(job) {
+        } else if Some(held) == self.own_hold_key(job) {
             self.give_backlog(key, job, held, now);
             Some(key)
         } else {
-            return;
+            return false;
         };
+        let common = self.urls.common.clone();
         self.change_backlog(owner, now, |backlog| {
-            backlog.get_or_insert_with(|| Backlog::new(held)).note_return(now)
+            backlog.get_or_insert_with(|| Backlog::new(held, &common)).note_return(behind, now)
         });
+        true
     }
 
     pub(super) fn change_backlogs(&mut self, now: Tick, change: impl Fn(&mut Backlog)) {
@@ -177,105 +288,75 @@ impl Lane {
     }
 
     /// Chooses the backlog of a job that has left its URL's queue, and how it comes back.
-    fn defer(&mut self, key: UrlKey, leased: &LeasedJob, kept: usize, now: Tick) -> Deferral {
-        let (job, backlogs) = (&leased.job, self.urls.with_backlog().len());
-        let lane = self.urls.get(key).filter(|lane| self.urls.is_apart(lane));
-        // A named destination's own limits cannot be judged from its host's.
-        let is_special = job.named.is_some() || lane.is_some_and(|lane| lane.is_down(now));
+    fn defer(&mut self, key: UrlKey, leased: &LeasedJob, capacity: &Capacity, now: Tick) -> Deferral {
+        let (job, lane) = (&leased.job, self.urls.get(key).filter(|lane| self.urls.is_apart(lane)));
         let mut has_own = lane.is_some_and(|lane| lane.backlog.is_some());
+        // Only a URL that nothing is known of goes at its host's pace.
+        let is_special =
+            job.named.is_some() || self.urls.is_known(key) || lane.is_some_and(|lane| lane.is_down(now));
         let is_long = lane.is_some_and(|lane| lane.queued() > 0);
         if !has_own
-            && ((is_special && backlogs < MAX_BACKLOGS) || (is_long && backlogs < MAX_WORKING_BACKLOGS))
+            && (is_special || (is_long && self.urls.with_backlog().len() < MAX_WORKING_BACKLOGS))
             && let Some(held) = self.own_hold_key(job)
         {
             self.give_backlog(key, job, held, now);
             has_own = true;
         }
         let owner = has_own.then_some(key);
-        let mut outlook = self.outlook(owner, now);
-        outlook.queued = outlook.queued.min(kept);
-        // Among the host's jobs it would be recalled at the host's pace, only to be held again.
-        let is_misplaced = is_special && !has_own;
-        outlook.is_working &= !is_misplaced;
-        let origin = self.origin.clone();
+        let (outlook, origin) = (self.outlook(owner, capacity, now), self.origin.clone());
+        let common = self.urls.common.clone();
         let deferral = self.change_backlog(owner, now, |backlog| {
-            let backlog = backlog.get_or_insert_with(|| Backlog::new(HoldKey::of(&origin, "")));
-            backlog.plan(&outlook, leased.receipt.can_hold() && !is_misplaced, now)
+            let backlog = backlog.get_or_insert_with(|| Backlog::new(HoldKey::of(&origin, ""), &common));
+            backlog.plan(&outlook, leased.receipt.can_hold(), now)
         });
-        if let Deferral::Exact(wait) | Deferral::Approximate(wait) = deferral {
+        if let Deferral::Turn(wait) | Deferral::Approximate(wait) = deferral {
             self.note_wait(job, wait, now);
         }
         deferral
     }
 
     fn own_hold_key(&self, job: &Job) -> Option<HoldKey> {
-        let by_path = || self.urls.isolates().then(|| HoldKey::of(&self.origin, job.request.url.path.path()));
+        let by_path = || self.urls.isolates.then(|| HoldKey::of(&self.origin, job.request.url.path.path()));
         job.destination.as_deref().map(HoldKey::of_named).or_else(by_path)
     }
 
     fn give_backlog(&mut self, key: UrlKey, job: &Job, held: HoldKey, now: Tick) {
+        let backlog = Backlog::new(held, &self.urls.common);
         self.urls.change(key, now, |lane| {
             lane.keep_label(&job.request.url);
-            (lane.backlog, lane.named) = (Some(Backlog::new(held)), job.named.clone());
+            (lane.backlog, lane.named) = (Some(backlog), job.named.clone());
         });
     }
 
-    fn outlook(&self, owner: Option<UrlKey>, now: Tick) -> Outlook {
-        let own_rate =
-            owner.and_then(|key| self.urls.get(key)).map_or(0.0, |url| url.rate_interval(self.copies));
-        let rate_interval = own_rate.max(self.rate_interval() * self.draining.max(1) as f64);
-        let (is_working, opens_at, interval, queued, answers) = match owner.and_then(|key| self.urls.get(key))
-        {
-            Some(url) => {
-                let own = url.activity.in_flight;
-                // With a queue it has just the slots that it holds, unless the rate is what stops it.
-                let is_short = url.queued() > 0 && self.limiter.opens_at().max(url.opens_at()) <= now;
-                let free =
-                    if is_short { 0 } else { self.destination.concurrency.saturating_sub(self.in_flight()) };
-                let is_trusted = !self.is_broken() || owner.is_some_and(|key| self.host.is_last_good(key));
-                (
-                    is_trusted
-                        && !self.destination.paused
-                        && !url.is_down(now)
-                        && url.activity.is_answering(now),
-                    url.opens_at().max(if is_trusted { self.limiter.opens_at() } else { self.opens_at() }),
-                    url.activity.per_job(url.activity.latency(now) / url.slots(own + free).max(1) as f64),
-                    url.queued(),
-                    url.activity.answers,
-                )
-            }
-            None => {
-                let queued = self.urls.totals.common;
-                (
-                    self.is_working(now),
-                    self.opens_at(),
-                    self.service_interval(now),
-                    queued,
-                    self.activity.answers,
-                )
-            }
-        };
-        let activity = owner.and_then(|key| self.urls.get(key)).map_or(&self.activity, |url| &url.activity);
-        let rate_interval = activity.per_job(rate_interval);
-        let is_certain = interval <= rate_interval;
-        Outlook { is_working, opens_at, interval: interval.max(rate_interval), is_certain, queued, answers }
-    }
-
-    fn is_working(&self, now: Tick) -> bool {
-        !self.destination.paused && !self.is_broken() && self.activity.is_answering(now)
+    /// Of a URL's backlog, or with no `owner` of the host's, whose jobs are taken for those of new URLs.
+    fn outlook(&self, owner: Option<UrlKey>, capacity: &Capacity, now: Tick) -> Outlook {
+        let (url, unknown) = (owner.and_then(|key| self.urls.get(key)), UrlLane::new(Default::default()));
+        let (lane, activity) = url.map_or((&unknown, &self.activity), |url| (url, &url.activity));
+        let queued = url.map_or(self.urls.totals.common, UrlLane::queued);
+        let is_paused = self.destination.paused || lane.is_paused();
+        let is_trusted = owner.map_or(!self.is_broken(), |key| self.trusts(key, lane, now));
+        let opens_at =
+            lane.opens_at().max(if is_trusted { self.limiter.opens_at() } else { self.opens_at() });
+        // With a queue it has just the slots that it holds, unless a rate is what stops it.
+        let is_short = queued > 0 && opens_at <= now;
+        let free = if is_short { 0 } else { self.destination.concurrency.saturating_sub(self.in_flight()) };
+        let by_slots = activity.latency(now) / lane.slots(activity.in_flight + free).max(1) as f64;
+        let round_time = self.round_time(lane, capacity, now);
+        let observed = round_time.max(by_slots);
+        let by_rate = lane.rate_interval(self.copies).max(self.rate_interval() * self.draining.max(1) as f64);
+        Outlook {
+            is_paused,
+            lacks_slots: round_time >= HANGING_AFTER as f64,
+            is_working: is_trusted && !is_paused && !lane.is_down(now) && activity.is_answering(now),
+            opens_at,
+            interval: activity.per_job(observed.max(by_rate)),
+            is_certain: observed <= by_rate,
+            queued,
+            answers: activity.answers,
+        }
     }
 
     fn rate_interval(&self) -> f64 {
         self.destination.rate.map_or(0.0, |rate| rate.shared_by(self.copies).ticks())
-    }
-
-    /// The expected ticks from one job to the next.
-    fn service_interval(&self, now: Tick) -> f64 {
-        // An open lane with a queue is short of request slots, and has only those it holds.
-        let is_short = self.urls.in_turn().next().is_some()
-            && self.is_within_limits(now)
-            && self.host.breaker.admits(self.in_flight(), now);
-        let slots = if is_short { self.in_flight().max(1) } else { self.destination.concurrency };
-        self.activity.per_job((self.activity.latency(now) / slots as f64).max(self.rate_interval()))
     }
 }

@@ -3,10 +3,11 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
+use super::AttemptReport;
 use super::activity::Activity;
 use super::backlog::Backlog;
+use super::records::TrackRecord;
 use super::returns::Returns;
-use super::{AttemptReport, FAST, REVIEW_TICKS};
 use crate::core::attempt::Verdict;
 use crate::core::breaker::Breaker;
 use crate::core::destination::{Destination, NamedDestination};
@@ -20,8 +21,8 @@ use crate::core::{mask, url::Url};
 pub const LONGEST_THROTTLE: Tick = 3_600_000;
 const MAX_LABEL: usize = 300;
 
-/// A hash of a URL's path or a destination's name, which tells it from the others of its host.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+/// A hash of a URL's path or a destination's name, which tells it from the others. Its last bit says which it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct UrlKey(pub u64);
 
 /// One URL's queue and breaker. It exists only while it has jobs or is in trouble.
@@ -49,12 +50,27 @@ pub struct UrlLane {
     label: Option<Box<str>>,
 }
 
-impl Default for UrlLane {
-    fn default() -> Self {
+impl UrlKey {
+    pub fn new(hash: u64, is_name: bool) -> Self {
+        Self(hash << 1 | u64::from(is_name))
+    }
+
+    pub fn is_name(self) -> bool {
+        self.0 & 1 == 1
+    }
+}
+
+fn label(url: &Url) -> Box<str> {
+    let masked = mask::url(url);
+    clip(masked.split('?').next().unwrap_or_default(), MAX_LABEL).into()
+}
+
+impl UrlLane {
+    pub fn new(record: TrackRecord) -> Self {
         Self {
             queue: VecDeque::new(),
             queued_bytes: 0,
-            activity: Activity::default(),
+            activity: Activity { record, ..Activity::default() },
             breaker: Breaker::HEALTHY,
             throttled_until: 0,
             heeded: Time(0),
@@ -66,14 +82,7 @@ impl Default for UrlLane {
             label: None,
         }
     }
-}
 
-fn label(url: &Url) -> Box<str> {
-    let masked = mask::url(url);
-    clip(masked.split('?').next().unwrap_or_default(), MAX_LABEL).into()
-}
-
-impl UrlLane {
     pub fn queued(&self) -> usize {
         self.queue.len()
     }
@@ -112,9 +121,12 @@ impl UrlLane {
         self.throttled_until.max(self.breaker.next_probe_at()).max(self.limiter.opens_at())
     }
 
-    /// Until when no attempt can begin, if that is so. For ever stands for a pause, or a probe under way.
+    /// Until when no attempt can begin, if that is so. For ever stands for a pause, or for the end of an attempt.
     pub fn rests_until(&self, now: Tick) -> Option<Tick> {
-        let is_shut = self.is_paused() || !self.breaker.admits(0, Tick::MAX);
+        let in_flight = self.activity.in_flight;
+        let is_shut = self.is_paused()
+            || !self.breaker.admits(in_flight, Tick::MAX)
+            || in_flight >= self.slots(usize::MAX);
         Some(if is_shut { Tick::MAX } else { self.opens_at() }).filter(|&until| now < until)
     }
 
@@ -144,15 +156,6 @@ impl UrlLane {
             || self.activity.is_stalled(now)
     }
 
-    /// Whether its queue would hold up other jobs, even with all its host's `slots`.
-    pub fn is_slow(&self, slots: usize, now: Tick) -> bool {
-        let stood = self.oldest().is_some_and(|(joined, _)| now - joined >= REVIEW_TICKS);
-        let interval = || (self.activity.latency(now) / self.slots(slots) as f64).max(self.rate_interval(1));
-        self.is_down(now)
-            || ((stood || self.backlog.is_some())
-                && self.activity.per_job(interval()) * self.queue.len() as f64 > FAST)
-    }
-
     /// Takes on a named destination's new settings. What was learnt of it may no longer hold.
     pub fn reconfigure(&mut self, new: &Rc<NamedDestination>) {
         let Some(old) = self.named.replace(Rc::clone(new)) else { return };
@@ -164,9 +167,10 @@ impl UrlLane {
         }
         if old.url != new.url {
             (self.breaker, self.throttled_until, self.label) = (Breaker::HEALTHY, 0, Some(label(&new.url)));
+            self.activity.record = TrackRecord::default();
         }
         self.breaker.probe_now();
-        self.backlog.iter_mut().for_each(|backlog| backlog.planner = Default::default());
+        self.backlog.iter_mut().for_each(|backlog| backlog.calendar = Default::default());
     }
 
     /// Until when its state is worth remembering once it is idle.
@@ -204,11 +208,6 @@ impl UrlLane {
             if is_taken(leased) { taken.extend(self.remove(index)) } else { index += 1 }
         }
         taken
-    }
-
-    pub fn retain(&mut self, keep: impl Fn(&LeasedJob) -> bool) {
-        self.queue.retain(|(_, leased)| keep(leased));
-        self.queued_bytes = self.queue.iter().map(|(_, leased)| leased.receipt.size()).sum();
     }
 
     pub fn take_all(&mut self, is_taken: impl Fn(&LeasedJob) -> bool, mut take: impl FnMut(Box<LeasedJob>)) {

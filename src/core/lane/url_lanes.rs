@@ -1,47 +1,43 @@
-//! All the URLs of one host, served in turn.
+//! All the URLs of one host, and their turns for its request slots.
 
-use std::collections::{BTreeSet, VecDeque};
-use std::hash::BuildHasher;
+use std::collections::{BTreeSet, HashMap};
+use std::rc::Rc;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::fast::FixedState;
 
+use super::Common;
+use super::records::TrackRecords;
 use super::url_lane::{UrlKey, UrlLane};
 use crate::core::job::Job;
+use crate::core::share::{Claim, SlotPool};
 use crate::core::time::Tick;
 
-/// How long a host counts as shared after jobs for two different URLs.
-const SHARED_TIME: Tick = 600_000;
-
 /// A host's URL lanes, with totals over them. Each is changed only through `change`, which keeps those.
-#[derive(Default)]
 pub struct UrlLanes {
-    lanes: HashMap<UrlKey, UrlEntry>,
-    /// A URL with a queue is either here or among the `resting`, with the time that it can go on.
-    ring: VecDeque<UrlKey>,
+    lanes: HashMap<UrlKey, UrlEntry, FixedState>,
+    /// A URL with a queue is either in the pool or among the `resting`, with the time that it can go on.
+    pub pool: SlotPool<UrlKey>,
     resting: BTreeSet<(Tick, UrlKey)>,
-    with_backlog: HashSet<UrlKey>,
+    with_backlog: BTreeSet<UrlKey>,
     pub totals: UrlTotals,
-    /// The request slots of the host.
-    slots: usize,
     /// Whether URLs are told apart. Named destinations always are.
-    isolates: bool,
-    last_pushed: Option<UrlKey>,
-    shared_until: Tick,
+    pub isolates: bool,
+    pub common: Rc<Common>,
+    /// A hash of the host.
+    pub host_key: u64,
 }
 
 /// A URL's lane, with where it stands and what it adds to the totals.
-#[derive(Default)]
 struct UrlEntry {
     lane: Box<UrlLane>,
     standing: Standing,
     counted: UrlTotals,
 }
 
-#[derive(Clone, Copy, Default, PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 enum Standing {
-    #[default]
     Empty,
-    InRing,
+    InPool(Claim),
     Resting(Tick),
 }
 
@@ -50,9 +46,7 @@ enum Standing {
 pub struct UrlTotals {
     pub queued: usize,
     pub queued_bytes: usize,
-    /// The jobs of URLs that are slow.
-    pub slow: usize,
-    /// The jobs of URLs that are not resting, and have no backlog of their own.
+    /// The jobs of new URLs that have no backlog of their own, and so share their host's.
     pub common: usize,
     /// The URLs with an attempt under way.
     pub busy: usize,
@@ -62,19 +56,29 @@ impl UrlTotals {
     fn replace(&mut self, old: Self, new: Self) {
         self.queued = self.queued + new.queued - old.queued;
         self.queued_bytes = self.queued_bytes + new.queued_bytes - old.queued_bytes;
-        self.slow = self.slow + new.slow - old.slow;
         self.common = self.common + new.common - old.common;
         self.busy = self.busy + new.busy - old.busy;
     }
 }
 
-impl UrlLanes {
-    pub fn reconfigure(&mut self, slots: usize, isolates: bool) {
-        (self.slots, self.isolates) = (slots, isolates);
+impl Common {
+    fn records_of(&self, key: UrlKey) -> &TrackRecords {
+        if key.is_name() { &self.records } else { &self.url_records }
     }
+}
 
-    pub fn isolates(&self) -> bool {
-        self.isolates
+impl UrlLanes {
+    pub fn new(common: Rc<Common>, host_key: u64) -> Self {
+        Self {
+            lanes: HashMap::with_hasher(common.hasher.clone()),
+            pool: SlotPool::new(),
+            resting: BTreeSet::new(),
+            with_backlog: BTreeSet::new(),
+            totals: UrlTotals::default(),
+            isolates: true,
+            common,
+            host_key,
+        }
     }
 
     /// Whether a lane is one URL's or destination's alone.
@@ -84,15 +88,16 @@ impl UrlLanes {
 
     pub fn key(&self, job: &Job) -> UrlKey {
         match &job.destination {
-            Some(name) => self.key_of(name),
-            None if self.isolates => self.key_of(job.request.url.path.path()),
-            None => UrlKey::default(),
+            Some(name) => self.key_of_name(name),
+            None => {
+                let path = if self.isolates { job.request.url.path.path() } else { "" };
+                UrlKey::new(self.common.hash((self.host_key, path)), false)
+            }
         }
     }
 
-    /// Of a path or a name. Only a path begins with a slash.
-    pub fn key_of(&self, text: &str) -> UrlKey {
-        UrlKey(self.lanes.hasher().hash_one(text))
+    pub fn key_of_name(&self, name: &str) -> UrlKey {
+        UrlKey::new(self.common.hash((self.host_key, name)), true)
     }
 
     /// When the next URL ends its rest.
@@ -100,21 +105,35 @@ impl UrlLanes {
         self.resting.first().map(|&(until, _)| until).filter(|&until| until < Tick::MAX)
     }
 
+    /// Brings up to date what time alone changes: who rests, and the class of those whose turn it is.
     pub fn wake(&mut self, now: Tick) {
         while let Some(&(_, key)) = self.resting.first().filter(|(until, _)| *until <= now) {
             self.change(key, now, |_| {});
         }
-    }
-
-    pub fn note_push(&mut self, key: UrlKey, now: Tick) {
-        if self.last_pushed.replace(key).is_some_and(|last| last != key) {
-            self.shared_until = now + SHARED_TIME;
+        let mut place = 0;
+        while let Some((claim, head)) = self.pool.head(place) {
+            match head
+                .copied()
+                .filter(|&key| self.get(key).is_some_and(|lane| self.claim(lane, now) != claim))
+            {
+                Some(key) => {
+                    self.change(key, now, |_| {});
+                    place = 0;
+                }
+                None => place += 1,
+            }
         }
     }
 
-    /// Whether more than one URL has had jobs lately.
-    pub fn is_shared(&self, now: Tick) -> bool {
-        now < self.shared_until
+    /// What a URL waits as among its host's.
+    pub fn claim(&self, lane: &UrlLane, now: Tick) -> Claim {
+        lane.activity.claim(&self.pool, now)
+    }
+
+    /// Whether a URL is a named destination, or has had an attempt.
+    pub fn is_known(&self, key: UrlKey) -> bool {
+        let record = || self.common.records_of(key).get(key.0);
+        key.is_name() || self.get(key).map_or_else(record, |lane| lane.activity.record).is_known
     }
 
     pub fn get(&self, key: UrlKey) -> Option<&UrlLane> {
@@ -125,22 +144,26 @@ impl UrlLanes {
         self.lanes.iter().map(|(&key, entry)| (key, &*entry.lane))
     }
 
-    /// Those with a queue that are not resting, the next in turn first.
+    /// Those with a queue that are not resting.
     pub fn in_turn(&self) -> impl DoubleEndedIterator<Item = (UrlKey, &UrlLane)> {
-        self.ring.iter().filter_map(|&key| Some((key, self.get(key)?)))
+        self.pool.members().filter_map(|&key| Some((key, self.get(key)?)))
     }
 
     pub fn with_queue(&self) -> impl Iterator<Item = UrlKey> {
-        self.resting.iter().map(|(_, key)| key).chain(&self.ring).copied()
+        self.resting.iter().map(|(_, key)| key).chain(self.pool.members()).copied()
     }
 
     pub fn with_backlog(&self) -> impl ExactSizeIterator<Item = UrlKey> {
         self.with_backlog.iter().copied()
     }
 
-    /// Changes one URL's lane, which is made if it is missing and dropped if nothing is left of it.
+    /// Changes one URL's lane, which is made if it is missing and dropped if only its record is left of it.
     pub fn change<T>(&mut self, key: UrlKey, now: Tick, change: impl FnOnce(&mut UrlLane) -> T) -> T {
-        let UrlEntry { lane, standing, counted } = self.lanes.entry(key).or_default();
+        let UrlEntry { lane, standing, counted } = self.lanes.entry(key).or_insert_with(|| UrlEntry {
+            lane: Box::new(UrlLane::new(self.common.records_of(key).get(key.0))),
+            standing: Standing::Empty,
+            counted: UrlTotals::default(),
+        });
         let had_backlog = lane.backlog.is_some();
         let result = change(lane);
         match (had_backlog, lane.backlog.is_some()) {
@@ -149,86 +172,72 @@ impl UrlLanes {
             _ => {}
         }
         let queued = lane.queued();
-        let stands = match queued {
-            0 => Standing::Empty,
-            _ => lane.rests_until(now).map_or(Standing::InRing, Standing::Resting),
+        let stands = match lane.rests_until(now) {
+            _ if queued == 0 => Standing::Empty,
+            Some(until) => Standing::Resting(until),
+            None => Standing::InPool(lane.activity.claim(&self.pool, now)),
         };
+        let is_known = key.is_name() || (self.isolates && lane.activity.record.is_known);
+        let is_common = !is_known && lane.backlog.is_none();
         let totals = UrlTotals {
             queued,
             queued_bytes: lane.queued_bytes(),
-            slow: if queued > 0 && (self.isolates || lane.named.is_some()) && lane.is_slow(self.slots, now) {
-                queued
-            } else {
-                0
-            },
-            common: if stands == Standing::InRing && lane.backlog.is_none() { queued } else { 0 },
+            common: if is_common { queued } else { 0 },
             busy: usize::from(lane.activity.in_flight > 0),
         };
         self.totals.replace(std::mem::replace(counted, totals), totals);
-        let (stood, is_blank) = (std::mem::replace(standing, stands), lane.is_blank(now));
+        let (stood, is_blank, record) =
+            (std::mem::replace(standing, stands), lane.is_blank(now), lane.activity.record);
         if stood != stands {
             self.relink(key, stood, stands);
         }
         // The last one stays, so that a host with one URL does not make it anew for each job.
         if is_blank && self.lanes.len() > 1 {
             self.lanes.remove(&key);
+            self.common.records_of(key).keep(key.0, record);
         }
         result
     }
 
     fn relink(&mut self, key: UrlKey, from: Standing, to: Standing) {
         match from {
-            Standing::InRing => {
-                _ = self.ring.iter().rposition(|&other| other == key).map(|at| self.ring.remove(at))
-            }
+            Standing::InPool(claim) => self.pool.leave(&key, claim),
             Standing::Resting(until) => _ = self.resting.remove(&(until, key)),
             Standing::Empty => {}
         }
         match to {
-            Standing::InRing => self.ring.push_back(key),
+            Standing::InPool(claim) => self.pool.join(key, claim),
             Standing::Resting(until) => _ = self.resting.insert((until, key)),
             Standing::Empty => {}
         }
     }
 
-    /// The next URL in turn that may go. It and those that it passes go to the back of the ring.
-    pub fn next_turn(&mut self, may_go: impl Fn(&UrlLane) -> bool) -> Option<UrlKey> {
-        let (index, (key, _)) = self.in_turn().enumerate().find(|(_, (_, lane))| may_go(lane))?;
-        self.ring.rotate_left(index + 1);
-        Some(key)
-    }
-
-    /// Sends a URL that goes out of turn to the back of the ring.
-    pub fn use_turn(&mut self, key: UrlKey) {
-        self.relink(key, Standing::InRing, Standing::InRing);
-    }
-
-    /// The URL that should give up a job: one that is down, and else the one with the longest queue.
-    pub fn most_in_the_way(&self, only_slow: bool, spares_newest: bool, now: Tick) -> Option<UrlKey> {
-        // With a path for each job there is nothing to compare.
-        if !only_slow && self.ring.len() == self.totals.queued {
-            return if spares_newest { self.ring.front() } else { self.ring.back() }.copied();
+    /// Sends a URL whose attempt is about to begin behind the others.
+    pub fn use_turn(&mut self, key: UrlKey, now: Tick) {
+        if let Some(standing @ Standing::InPool(claim)) = self.lanes.get(&key).map(|entry| entry.standing) {
+            self.relink(key, standing, standing);
+            self.pool.grant(claim, now);
         }
-        let entries = self.with_queue().filter_map(|key| Some((key, self.lanes.get(&key)?)));
-        let eligible = entries.enumerate().filter(|(_, (_, entry))| !only_slow || entry.counted.slow > 0);
-        let (_, (key, _)) = eligible.max_by_key(|(index, (_, entry))| {
-            (entry.lane.is_down(now), entry.lane.queued(), if spares_newest { !index } else { *index })
-        })?;
-        Some(key)
     }
 
-    /// Forgets the idle URLs that matter no longer than until `cutoff`.
-    pub fn forget(&mut self, cutoff: Tick) {
-        self.lanes.retain(|_, entry| !entry.lane.is_idle() || entry.lane.matters_until() > cutoff);
-        self.with_backlog.retain(|key| self.lanes.contains_key(key));
+    /// Forgets all but the records of the idle URLs that matter no longer than until `cutoff`. Says by when
+    /// the jobs that those have set aside are back.
+    pub fn forget(&mut self, cutoff: Tick) -> Tick {
+        let mut back_by = 0;
+        for (key, entry) in
+            self.lanes.extract_if(|_, entry| entry.lane.is_idle() && entry.lane.matters_until() <= cutoff)
+        {
+            self.common.records_of(key).keep(key.0, entry.lane.activity.record);
+            self.with_backlog.remove(&key);
+            back_by = entry.lane.backlog.iter().fold(back_by, |by, backlog| by.max(backlog.back_by()));
+        }
         self.shrink();
+        back_by
     }
 
     pub fn shrink(&mut self) {
         if self.lanes.capacity() > 16 + 4 * self.lanes.len() {
             self.lanes.shrink_to_fit();
-            self.ring.shrink_to_fit();
-            self.with_backlog.shrink_to_fit();
         }
     }
 }

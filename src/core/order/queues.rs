@@ -130,7 +130,7 @@ impl<T> KeyQueues<T> {
     /// The job is the first of its key again, and is handed out when its wait is over.
     pub fn put_back(&mut self, turn: KeyTurn, job: KeyedJob<T>) {
         let Some(queue) = self.return_turn(&turn) else { return };
-        let waits = job.wait.as_ref().map(|wait| (wait.until, wait.progress.held));
+        let waits = job.wait.as_ref().map(|wait| (wait.until, wait.progress.hold_key()));
         queue.jobs.push_front(job);
         if turn.is_superseded() {
             queue.superseded += 1;
@@ -281,15 +281,15 @@ mod tests {
                             model.remove(place);
                             queues.end(turn);
                         } else {
-                            let (until, held) = (now + choice as i64, (step == 9).then_some(HoldKey(key.into())));
+                            let (until, held) = (now + choice as i64, (step == 9).then_some(HoldKey(1 + i64::from(key))));
                             (model[place].is_out, model[place].until, model[place].held) = (false, until, held);
                             let progress = Progress { held, ..Progress::default() };
-                            job.wait = Some(Box::new(Wait { until: Time(until), cause: WaitCause::SetAside, progress }));
+                            job.wait = Some(Box::new(Wait { until: Time(until), cause: WaitCause::NotDue, progress }));
                             queues.put_back(turn, job);
                         }
                     }
                     10 => {
-                        let held = HoldKey(key.into());
+                        let held = HoldKey(1 + i64::from(key));
                         model.iter_mut().filter(|job| job.held == Some(held)).for_each(|job| job.until = 0);
                         queues.recall(held, usize::MAX);
                     }

@@ -221,7 +221,7 @@ fn only_so_many_urls_in_trouble_are_remembered_and_first_those_that_still_wait()
     (0..30_000).for_each(|n| rig.submit(&format!("h/{n}"), 1));
     rig.submit("h/throttled", 1);
     rig.run_until_idle();
-    assert!(rig.scheduler.lanes.count().1 <= lanes::MAX_IDLE_URLS);
+    assert!(rig.scheduler.lanes.count().1 <= lanes::MAX_IDLE);
     assert!(["h/throttled", "h/queued"].iter().all(|url| rig.attempt_times(url)[1] > 3_000_000));
 }
 

@@ -1,25 +1,13 @@
-//! All lanes, served in turn, and the two things that they share: request slots and the window.
+//! All lanes: their turns for what they share, and their reviews.
 //!
-//! These rules keep one destination from stalling another:
-//!
-//! - Lanes take turns in a ring, one job for each turn.
-//! - The last request slots are a reserve, of which each lane gets only a few. For a lane that has not
-//!   answered lately, the reserve is half of all slots. See `may_take_slot`.
-//! - Large jobs under way are limited by their bytes in the same manner. See `bytes_allowed`.
-//! - Batches take further jobs only while under five eighths of the window is under way. They then
-//!   leave less of it for request slots and for slow lanes.
-//! - A lane is slow if it is paused, broken, or would need long for a window of jobs, and in part if one
-//!   of its URLs is. While the window is crowded, the slow lanes share a quarter of it, and their other
-//!   jobs are set aside in the store.
-//! - No job stands in a lane for longer than `MAX_STAY`.
-//!
-//! A lane with a queue or a backlog is reviewed every `REVIEW_TICKS`, so these rules apply, and held jobs
-//! are recalled, even when no attempt ends.
+//! `core::share` has the rule by which attempts begin, and `lane::set_aside` the one by which jobs leave the
+//! window. A lane with a queue or a backlog is reviewed now and then, so that jobs are set aside and recalled
+//! even when no attempt ends.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::rc::Rc;
 
-use foldhash::HashMap;
+use foldhash::fast::FixedState;
 
 use super::{Attempt, PendingRecall, Settings};
 use crate::core::attempt::Verdict;
@@ -27,7 +15,11 @@ use crate::core::destination::{HostPattern, NamedDestination};
 use crate::core::event::Observer;
 use crate::core::hold::{HoldKey, Recall, RecallResult};
 use crate::core::job::Job;
-use crate::core::lane::{AttemptReport, AttemptTicket, Deferral, Lane, LaneState, REVIEW_TICKS, Room};
+use crate::core::lane::{
+    AttemptReport, AttemptTicket, Common, Deferral, Lane, LaneState, Patience, REVIEW_TICKS, Shortage, Turn,
+    UrlKey,
+};
+use crate::core::share::{Capacity, Claim, Demand};
 use crate::core::store::{LeasedJob, LeasedJobs};
 use crate::core::time::{Now, Tick};
 use crate::core::url::{Origin, Url};
@@ -36,13 +28,16 @@ use crate::core::wheel::Wheel;
 #[cfg(test)]
 mod accounts;
 
-/// Idle lanes are remembered for their breakers and rate limits, but only so many.
-pub(super) const MAX_IDLE: usize = 4096;
-/// The same for URLs that are in trouble, over all lanes.
-pub(super) const MAX_IDLE_URLS: usize = 16_384;
+/// So many idle lanes are kept for their backlogs, breakers and rate limits, and so many URLs over all lanes.
+pub(super) const MAX_IDLE: usize = 16_384;
+/// Of those, so many may have nothing that they wait for.
+pub(super) const MAX_RESTED: usize = 4096;
+const SWEEP_SPACING: usize = MAX_RESTED / 2;
 const JUDGING_SPACING: Tick = 20;
 /// Jobs for probes are recalled no more often than this, however many destinations are down.
 const PROBE_RECALL_SPACING: Tick = 50;
+/// And each job that a recall has gone through for nothing puts off the next by this.
+const PASSING_COST: Tick = 10;
 
 /// Says whether a job has expired, or is cancelled or superseded.
 type IsOver<'a> = &'a dyn Fn(&LeasedJob) -> bool;
@@ -60,55 +55,71 @@ pub enum LaneStep {
 
 /// Every lane, and the totals over all of them.
 pub struct Lanes {
-    lanes: HashMap<Rc<Origin>, Box<Lane>>,
-    /// Lanes that may have an attempt to begin.
-    ring: VecDeque<Rc<Origin>>,
-    /// Every lane with a queue or a backlog has a review here, at most `REVIEW_TICKS` ahead.
+    lanes: HashMap<Rc<Origin>, Box<Lane>, FixedState>,
+    common: Rc<Common>,
+    capacity: Capacity,
+    queued: Queued,
+    /// Every lane with a queue or a backlog has a review here.
     reviews: Wheel<(Tick, Rc<Origin>)>,
     /// Steps that are decided, for jobs that have left their lanes.
     steps: VecDeque<LaneStep>,
-    in_flight: usize,
-    /// The jobs beyond the first in each batch under way.
-    batched: usize,
-    queued: usize,
-    /// Of the attempts under way, and of those together with the queued jobs.
-    in_flight_bytes: usize,
-    bytes: usize,
-    slow: usize,
-    /// Outlasts a crowded moment, so that every slow lane is reviewed under it.
-    crowded_until: Tick,
     next_probe_recall: Tick,
     /// The number of lanes at which idle ones are next swept.
     sweep_at: usize,
     /// What may have left a URL in trouble since those were last swept.
     troubles: usize,
-    /// Whether a lane was swept that had jobs set aside.
-    has_forgotten_jobs: bool,
+    /// By when the jobs are back that lanes had set aside when they were swept.
+    forgotten_until: Tick,
+}
+
+/// The jobs that stand in lanes.
+#[derive(Default)]
+struct Queued {
+    jobs: usize,
+    bytes: usize,
+}
+
+impl Queued {
+    fn add(&mut self, leased: &LeasedJob) {
+        (self.jobs, self.bytes) = (self.jobs + 1, self.bytes + leased.receipt.size());
+    }
+
+    fn remove(&mut self, leased: &LeasedJob) {
+        (self.jobs, self.bytes) = (self.jobs - 1, self.bytes - leased.receipt.size());
+    }
+
+    /// `elsewhere` counts the jobs that take up the window outside any lane.
+    fn patience(&self, capacity: &Capacity, elsewhere: usize) -> Patience {
+        let jobs = (self.jobs + capacity.jobs.total() + elsewhere) as f64 / capacity.window as f64;
+        Patience::at(jobs.max((self.bytes + capacity.bytes.total()) as f64 / capacity.window_bytes as f64))
+    }
 }
 
 impl Lanes {
-    pub fn new() -> Self {
-        Self {
-            lanes: HashMap::default(),
-            ring: VecDeque::new(),
+    pub fn new(settings: &Settings, seed: u64) -> Self {
+        let common = Common::new(seed);
+        let mut lanes = Self {
+            lanes: HashMap::with_hasher(common.hasher.clone()),
+            common,
+            capacity: Capacity::new(),
+            queued: Queued::default(),
             reviews: Wheel::new(),
             steps: VecDeque::new(),
-            in_flight: 0,
-            batched: 0,
-            queued: 0,
-            in_flight_bytes: 0,
-            bytes: 0,
-            slow: 0,
-            crowded_until: 0,
             next_probe_recall: 0,
-            sweep_at: MAX_IDLE,
+            sweep_at: MAX_RESTED,
             troubles: 0,
-            has_forgotten_jobs: false,
-        }
+            forgotten_until: 0,
+        };
+        lanes.reconfigure(settings, 0);
+        lanes
     }
 
     pub fn busy(&self, now: Now) -> Vec<LaneState> {
         self.lanes.values().filter_map(|lane| lane.state(now)).collect()
+    }
+
+    pub fn shortage(&self, now: Tick) -> Option<Shortage> {
+        self.common.shortage(now)
     }
 
     pub fn next_wake(&self) -> Option<Tick> {
@@ -116,6 +127,8 @@ impl Lanes {
     }
 
     pub fn reconfigure(&mut self, settings: &Settings, now: Tick) {
+        self.capacity.resize(settings.concurrency, settings.window, settings.window_bytes);
+        self.capacity.isolates = settings.set_aside;
         for (origin, lane) in &mut self.lanes {
             let destination = settings.destinations.of(origin);
             let new_batch = destination.batch.filter(|_| destination.batch != lane.destination.batch);
@@ -126,16 +139,17 @@ impl Lanes {
                     |leased| objection(&leased.job).is_some(),
                     now,
                     |leased| {
-                        self.queued -= 1;
-                        self.bytes -= leased.receipt.size();
+                        self.queued.remove(&leased);
                         let problem = objection(&leased.job).unwrap_or_default();
                         self.steps.push_back(LaneStep::Invalid(leased, problem));
                     },
                 );
             }
-            schedule_review(&mut self.reviews, lane, origin, now);
+            if lane.queued() > 0 || lane.has_backlog() {
+                schedule_review(&mut self.reviews, lane, origin, now);
+            }
         }
-        if std::mem::take(&mut self.has_forgotten_jobs) {
+        if std::mem::take(&mut self.forgotten_until) > now {
             self.steps.push_back(LaneStep::Recall(PendingRecall { recall: Recall::All, owner: None }));
         }
     }
@@ -148,14 +162,16 @@ impl Lanes {
         now: Tick,
     ) -> VecDeque<Box<LeasedJob>> {
         let origin = old.url.origin.without_dot();
-        let Some(lane) = self.lanes.get_mut(&origin) else { return VecDeque::new() };
+        let lane = self.lanes.get_mut(&origin);
+        if now < self.forgotten_until && !lane.as_ref().is_some_and(|lane| lane.has_backlog_of(&old.name)) {
+            self.steps.push_back(recall_whole(HoldKey::of_named(&old.name)));
+        }
+        let Some(lane) = lane else { return VecDeque::new() };
         let (jobs, held) =
             lane.change_named(&old.name, new.filter(|new| new.url.origin.without_dot() == origin), now);
         schedule_review(&mut self.reviews, lane, &origin, now);
-        self.queued -= jobs.len();
-        self.bytes -= jobs.iter().map(|leased| leased.receipt.size()).sum::<usize>();
-        let all = held.map(|key| Recall::Key { key, limit: usize::MAX, max_passed: usize::MAX });
-        self.steps.extend(all.map(|recall| LaneStep::Recall(PendingRecall { recall, owner: None })));
+        jobs.iter().for_each(|leased| self.queued.remove(leased));
+        self.steps.extend(held.map(recall_whole));
         jobs
     }
 
@@ -167,36 +183,48 @@ impl Lanes {
     }
 
     pub fn retain(&mut self, keep: impl Fn(&LeasedJob) -> bool, now: Tick) {
-        self.lanes.values_mut().for_each(|lane| lane.retain(&keep, now));
-        self.queued = self.lanes.values().map(|lane| lane.queued()).sum();
-        self.bytes =
-            self.in_flight_bytes + self.lanes.values().map(|lane| lane.queued_bytes()).sum::<usize>();
+        for lane in self.lanes.values_mut().filter(|lane| lane.queued() > 0) {
+            lane.take_all(|leased| !keep(leased), now, |leased| self.queued.remove(&leased));
+        }
     }
 
     pub fn end_all(&mut self, is_over: IsOver, now: Tick) {
         for lane in self.lanes.values_mut().filter(|lane| lane.queued() > 0) {
             lane.take_all(is_over, now, |leased| {
-                self.queued -= 1;
-                self.bytes -= leased.receipt.size();
+                self.queued.remove(&leased);
                 self.steps.push_back(LaneStep::End(leased));
             });
         }
     }
 
     /// A job that `is_new` has never been due before.
-    pub fn push(&mut self, leased: Box<LeasedJob>, is_new: bool, settings: &Settings, now: Tick) {
+    pub fn push(
+        &mut self,
+        leased: Box<LeasedJob>,
+        is_new: bool,
+        settings: &Settings,
+        elsewhere: usize,
+        now: Tick,
+    ) {
         let origin = self.open(&leased.job.request.url, settings, now);
         let Some(lane) = self.lanes.get_mut(&origin) else { return };
         if let Some(problem) = lane.batch_of(&leased.job).and_then(|batch| batch.objection(&leased.job)) {
             return self.steps.push_back(LaneStep::Invalid(leased, problem));
         }
-        if is_new && let Some(deferral) = lane.hold_new(&leased, now) {
+        if is_new && let Some(deferral) = lane.hold_new(&leased, &self.capacity, now) {
             return self.steps.push_back(LaneStep::SetAside(leased, deferral));
         }
-        self.bytes += leased.receipt.size();
-        self.queued += 1;
-        lane.push(leased, now);
-        join_ring(&mut self.ring, lane, &origin);
+        self.queued.add(&leased);
+        self.capacity.pool.note_job(&origin, true, now);
+        let (key, patience) = (lane.push(leased, now), self.queued.patience(&self.capacity, elsewhere));
+        let removed =
+            if patience.is_ample() { None } else { lane.make_room(key, patience, &self.capacity, now) };
+        ask_for_turn(&mut self.capacity, &mut self.reviews, lane, &origin, now);
+        if let Some((leased, deferral)) = removed {
+            self.queued.remove(&leased);
+            self.steps.push_back(LaneStep::SetAside(leased, deferral));
+            self.note_trouble(now);
+        }
     }
 
     /// Takes back the jobs of a batch that was split, after `end`.
@@ -205,17 +233,19 @@ impl Lanes {
             return;
         };
         let Some(lane) = self.lanes.get_mut(&origin) else { return };
-        self.queued += jobs.len();
-        self.bytes += jobs.iter().map(|leased| leased.receipt.size()).sum::<usize>();
+        jobs.iter().for_each(|leased| self.queued.add(leased));
         lane.put_back(jobs, ticket, now);
-        join_ring(&mut self.ring, lane, &origin);
+        ask_for_turn(&mut self.capacity, &mut self.reviews, lane, &origin, now);
     }
 
-    /// Notes a held job that has come back unasked.
-    pub fn note_return(&mut self, job: &Job, held: HoldKey, settings: &Settings, now: Tick) {
-        let origin = self.open(&job.request.url, settings, now);
-        self.lanes.get_mut(&origin).into_iter().for_each(|lane| lane.note_return(job, held, now));
-        self.note_trouble();
+    /// Notes a held job that has come back unasked, with so many `behind` it in the store.
+    pub fn note_return(&mut self, job: &Job, held: HoldKey, behind: usize, settings: &Settings, now: Tick) {
+        let origin = job.request.url.is_known().then(|| self.open(&job.request.url, settings, now));
+        let lane = origin.and_then(|origin| self.lanes.get_mut(&origin));
+        if !lane.is_some_and(|lane| lane.note_return(job, held, behind, now)) && behind > 0 {
+            self.steps.push_back(recall_whole(held));
+        }
+        self.note_trouble(now);
     }
 
     /// Notes a job that waits in the store for so long after a failure.
@@ -227,268 +257,208 @@ impl Lanes {
     /// Makes sure that a URL's host has a lane that is reviewed, and gives its key.
     fn open(&mut self, url: &Url, settings: &Settings, now: Tick) -> Rc<Origin> {
         if self.lanes.len() >= self.sweep_at {
-            self.sweep();
+            self.sweep(now);
         }
         let origin = url.origin.without_dot();
         let lane = self.lanes.entry(Rc::clone(&origin)).or_insert_with(|| {
-            Box::new(Lane::new(
-                Rc::clone(&origin),
-                settings.destinations.of(&origin),
-                settings.set_aside,
-                settings.copies,
-            ))
+            let (destination, common) = (settings.destinations.of(&origin), Rc::clone(&self.common));
+            Box::new(Lane::new(Rc::clone(&origin), destination, settings.set_aside, settings.copies, common))
         });
         schedule_review(&mut self.reviews, lane, &origin, now + REVIEW_TICKS);
         origin
     }
 
     pub fn end(&mut self, report: &AttemptReport, now: Now, observer: &dyn Observer) {
-        self.in_flight -= 1;
-        self.batched -= report.ticket.batched;
-        self.in_flight_bytes -= report.size;
-        self.bytes -= report.size;
+        self.capacity.end_attempt(
+            report.ticket.class,
+            (report.size, 1 + report.ticket.batched),
+            report.took,
+            now.tick,
+        );
         let origin = report.url.origin.without_dot();
         let Some(lane) = self.lanes.get_mut(&origin) else { return };
         if lane.end(report, now, observer) && lane.has_backlog() {
             schedule_review(&mut self.reviews, lane, &origin, now.tick);
         }
-        if lane.queued() > 0 {
-            join_ring(&mut self.ring, lane, &origin);
-        }
+        ask_for_turn(&mut self.capacity, &mut self.reviews, lane, &origin, now.tick);
         if report.verdict == Verdict::Failed {
-            self.note_trouble();
+            self.note_trouble(now.tick);
         }
     }
 
     pub fn end_recall(&mut self, recall: PendingRecall, result: RecallResult, now: Tick) {
         let Some((origin, url)) = recall.owner else { return };
+        if matches!(recall.recall, Recall::Key { max_passed, .. } if max_passed < usize::MAX) {
+            self.next_probe_recall += result.passed as Tick * PASSING_COST;
+        }
         self.lanes.get_mut(&origin).into_iter().for_each(|lane| lane.end_recall(url, result, now));
     }
 
     /// The next thing to do, if any. `elsewhere` counts the jobs that take up the window outside any lane.
-    pub fn next(
-        &mut self,
-        settings: &Settings,
-        is_over: IsOver,
-        elsewhere: usize,
-        now: Now,
-    ) -> Option<LaneStep> {
+    pub fn next(&mut self, is_over: IsOver, elsewhere: usize, now: Now) -> Option<LaneStep> {
         while self.steps.is_empty()
             && let Some((at, origin)) = self.reviews.pop(now.tick)
         {
-            self.review(&origin, at, is_over, now);
+            self.review(&origin, at, is_over, elsewhere, now.tick);
         }
-        if let Some(step) = self.steps.pop_front() {
-            return Some(step);
-        }
-        // With no slot free, lanes keep their place in the ring.
-        while self.in_flight < settings.concurrency.min(settings.window) {
-            let origin = self.ring.pop_front()?;
-            if let Some(step) = self.serve(&origin, settings, is_over, elsewhere, now) {
-                self.queued -= 1;
-                if let LaneStep::End(leased) | LaneStep::SetAside(leased, _) = &step {
-                    self.bytes -= leased.receipt.size();
-                    self.note_trouble();
-                }
-                self.ring.push_back(origin);
-                return Some(step);
-            }
-        }
-        None
+        self.steps.pop_front().or_else(|| self.serve(is_over, now.tick))
     }
 
-    fn review(&mut self, origin: &Rc<Origin>, at: Tick, is_over: IsOver, now: Now) {
+    fn review(&mut self, origin: &Rc<Origin>, at: Tick, is_over: IsOver, elsewhere: usize, now: Tick) {
         let Some(lane) = self.lanes.get_mut(origin).filter(|lane| lane.review_at == Some(at)) else { return };
         lane.review_at = None;
         // A rate limit can ask for a review in every tick.
-        if now.tick < lane.judged_until {
-            schedule_review(&mut self.reviews, lane, origin, lane.judged_until);
-            return join_ring(&mut self.ring, lane, origin);
-        }
-        lane.judged_until = now.tick + JUDGING_SPACING;
-        lane.review_queues(is_over, now.tick, |leased, deferral| {
-            self.queued -= 1;
-            self.bytes -= leased.receipt.size();
-            self.steps.push_back(match deferral {
-                Some(deferral) => LaneStep::SetAside(leased, deferral),
-                None => LaneStep::End(leased),
+        if lane.judged_until <= now {
+            lane.judged_until = now + JUDGING_SPACING;
+            let (capacity, queued) = (&self.capacity, self.queued.jobs);
+            let patience = self.queued.patience(capacity, elsewhere);
+            lane.review_queues(is_over, (patience, capacity), now, |leased, deferral| {
+                self.queued.remove(&leased);
+                self.steps.push_back(match deferral {
+                    Some(deferral) => LaneStep::SetAside(leased, deferral),
+                    None => LaneStep::End(leased),
+                });
+                self.queued.patience(capacity, elsewhere)
             });
-        });
-        let could_probe = self.next_probe_recall <= now.tick;
-        let mut may_probe = could_probe;
-        let interval = lane.review_backlogs(&mut may_probe, now.tick, |url, recall| {
-            self.steps
-                .push_back(LaneStep::Recall(PendingRecall { recall, owner: Some((Rc::clone(origin), url)) }));
-        });
-        if may_probe != could_probe {
-            self.next_probe_recall = now.tick + PROBE_RECALL_SPACING;
-        }
-        if lane.queued() > 0 {
-            join_ring(&mut self.ring, lane, origin);
+            self.troubles += queued - self.queued.jobs;
+            let could_probe = self.next_probe_recall <= now;
+            let mut may_probe = could_probe;
+            let interval = lane.review_backlogs(&mut may_probe, capacity, now, |url, recall| {
+                let owner = Some((Rc::clone(origin), url));
+                self.steps.push_back(LaneStep::Recall(PendingRecall { recall, owner }));
+            });
+            if may_probe != could_probe {
+                self.next_probe_recall = now + PROBE_RECALL_SPACING;
+            }
+            if lane.queued() > 0 || lane.has_backlog() {
+                schedule_review(&mut self.reviews, lane, origin, now + interval);
+            }
         } else {
-            self.slow -= usize::from(std::mem::take(&mut lane.slow));
+            schedule_review(&mut self.reviews, lane, origin, lane.judged_until);
         }
-        if lane.queued() > 0 || lane.has_backlog() {
-            schedule_review(&mut self.reviews, lane, origin, now.tick + interval);
+        ask_for_turn(&mut self.capacity, &mut self.reviews, lane, origin, now);
+    }
+
+    /// Takes a job of the next lane in turn whose claim has room.
+    fn serve(&mut self, is_over: IsOver, now: Tick) -> Option<LaneStep> {
+        let mut place = 0;
+        loop {
+            let (claim, head) = self.capacity.pool.head(place)?;
+            let Some(origin) = head.cloned() else {
+                place += 1;
+                continue;
+            };
+            let lane = self.lanes.get_mut(&origin)?;
+            match lane.next_turn(&self.capacity, now) {
+                Turn::Begin(url, demand) => return self.begin(&origin, url, demand, is_over, now),
+                Turn::Wait(same) if same == claim => {
+                    if self.capacity.pool.refuse(claim, now) {
+                        self.common.note_shortage(claim.class, None, now);
+                    }
+                    place += 1;
+                }
+                _ => ask_for_turn(&mut self.capacity, &mut self.reviews, lane, &origin, now),
+            }
         }
     }
 
-    /// Takes one job out of a lane, or takes the lane out of the ring.
-    fn serve(
+    fn begin(
         &mut self,
         origin: &Rc<Origin>,
-        settings: &Settings,
+        url: UrlKey,
+        demand: Demand,
         is_over: IsOver,
-        elsewhere: usize,
-        now: Now,
+        now: Tick,
     ) -> Option<LaneStep> {
-        let lane = self.lanes.get_mut(origin)?;
-        if lane.queued() == 0 {
-            lane.in_ring = false;
-            return None;
+        let (lane, capacity, class) = (self.lanes.get_mut(origin)?, &mut self.capacity, demand.class);
+        let (leased, ticket) = lane.begin((url, class), is_over, now)?;
+        self.queued.remove(&leased);
+        let Some(mut ticket) = ticket else { return Some(LaneStep::End(leased)) };
+        capacity.begin_attempt(&demand, leased.receipt.size(), now);
+        let batch = lane.batch_of(&leased.job);
+        let fill = |batch| lane.fill_batch((&leased, &mut ticket), batch, capacity, is_over, now);
+        let others = batch.map(fill).unwrap_or_default();
+        for other in &others {
+            self.queued.remove(other);
+            capacity.add_job(class, true, other.receipt.size());
         }
-        if lane.is_within_limits(now.tick)
-            && let room =
-                room_for(lane, settings, (self.in_flight, self.batched), self.in_flight_bytes, now.tick)
-            && let Some(url) = lane.next_url(room, now.tick)
-        {
-            let (leased, ticket) = lane.begin(url, is_over, now.tick)?;
-            let Some(mut ticket) = ticket else { return Some(LaneStep::End(leased)) };
-            let batch = lane.batch_of(&leased.job);
-            let fill = |batch| lane.fill_batch((&leased, &mut ticket), batch, room, is_over, now.tick);
-            let others = batch.map(fill).unwrap_or_default();
-            let destination =
-                Rc::clone(leased.job.named.as_ref().map_or(&lane.destination, |named| &named.settings));
-            let attempt = Attempt { leased, others, batch, destination, began: now.tick, ticket };
-            self.in_flight += 1;
-            self.in_flight_bytes += attempt.size();
-            (self.batched, self.queued) = (self.batched + ticket.batched, self.queued - ticket.batched);
-            return Some(LaneStep::Attempt(attempt));
-        }
-
-        // How many of this lane's jobs the window holds.
-        let by_size = settings.window_bytes / (lane.queued_bytes() / lane.queued()).max(1);
-        let window = settings.window.min(by_size.max(1));
-        let is_all_slow = lane.destination.paused || (settings.set_aside && lane.is_slow(window, now.tick));
-        let slow_jobs = if is_all_slow { lane.queued() } else { lane.slow_queued() };
-        self.slow = self.slow - usize::from(lane.slow) + usize::from(slow_jobs > 0);
-        lane.slow = slow_jobs > 0;
-        if lane.slow {
-            // Slow lanes may use a window that nobody needs. Else they share a quarter of its
-            // jobs, and an eighth of its bytes, since their attempts take a large part of those.
-            if self.in_flight + self.batched + self.queued + elsewhere > settings.window * 3 / 4
-                || self.bytes >= settings.window_bytes / 2
-            {
-                self.crowded_until = now.tick + 2 * REVIEW_TICKS;
-            }
-            let share = if now.tick < self.crowded_until {
-                let beside_batches = settings.window.saturating_sub(self.in_flight + self.batched) / 2;
-                let most = if self.batched == 0 {
-                    settings.window / 4
-                } else {
-                    beside_batches.min(settings.window / 4)
-                };
-                most.min(by_size / 8) / self.slow
-            } else {
-                usize::MAX
-            };
-            let kept = if is_all_slow { share.min(lane.max_queued(now.tick)) } else { share };
-            if slow_jobs > kept
-                && let Some((leased, deferral)) = lane.set_aside(!is_all_slow, kept, now.tick)
-            {
-                return Some(LaneStep::SetAside(leased, deferral));
-            }
-        }
-        if let Some(at) = lane.next_wake(now.tick) {
-            schedule_review(&mut self.reviews, lane, origin, at);
-        }
-        lane.in_ring = false;
-        None
+        let destination =
+            Rc::clone(leased.job.named.as_ref().map_or(&lane.destination, |named| &named.settings));
+        wait_as(capacity, lane, origin, None);
+        ask_for_turn(capacity, &mut self.reviews, lane, origin, now);
+        Some(LaneStep::Attempt(Attempt { leased, others, batch, destination, began: now, ticket }))
     }
 
-    /// Forgets the idle lanes that matter least, keeping half of `MAX_IDLE`.
-    fn sweep(&mut self) {
-        let forgettable = |lane: &Lane| lane.is_idle() && !lane.in_ring;
+    /// Forgets the idle lanes that matter least.
+    fn sweep(&mut self, now: Tick) {
+        let forgettable = |lane: &Lane| lane.is_idle() && lane.claim.is_none();
         let idle = self.lanes.values().filter(|lane| forgettable(lane));
-        if let Some(cutoff) = cutoff(idle.map(|lane| lane.matters_until()), MAX_IDLE / 2) {
-            self.lanes.retain(|_, lane| {
-                let is_kept = !forgettable(lane) || lane.matters_until() > cutoff;
-                self.has_forgotten_jobs |= !is_kept && lane.has_backlog();
-                is_kept
-            });
-            self.slow = self.lanes.values().filter(|lane| lane.slow).count();
+        if let Some(cutoff) = cutoff(idle.map(|lane| lane.matters_until()), now) {
+            for (_, mut lane) in
+                self.lanes.extract_if(|_, lane| forgettable(lane) && lane.matters_until() <= cutoff)
+            {
+                self.forgotten_until = self.forgotten_until.max(lane.forget());
+            }
         }
-        self.sweep_at = self.lanes.len() + MAX_IDLE / 2;
+        self.sweep_at = self.lanes.len() + SWEEP_SPACING;
     }
 
-    /// Now and then forgets the idle URLs that matter least, keeping half of `MAX_IDLE_URLS`.
-    fn note_trouble(&mut self) {
+    /// Now and then forgets the idle URLs that matter least.
+    fn note_trouble(&mut self, now: Tick) {
         self.troubles += 1;
-        if self.troubles < MAX_IDLE_URLS / 2 {
+        if self.troubles < SWEEP_SPACING {
             return;
         }
         self.troubles = 0;
-        if let Some(cutoff) = cutoff(self.lanes.values().flat_map(|lane| lane.idle_urls()), MAX_IDLE_URLS / 2)
-        {
-            self.lanes.values_mut().for_each(|lane| lane.forget_urls(cutoff));
+        if let Some(cutoff) = cutoff(self.lanes.values().flat_map(|lane| lane.idle_urls()), now) {
+            let back_by = self.lanes.values_mut().map(|lane| lane.forget_urls(cutoff));
+            self.forgotten_until = back_by.fold(self.forgotten_until, Tick::max);
         }
     }
 }
 
-/// The worth up to which things must go, if no more than `kept` may stay.
-fn cutoff(worth: impl Iterator<Item = Tick>, kept: usize) -> Option<Tick> {
-    let mut worth: Vec<_> = worth.collect();
-    let excess = worth.len().checked_sub(kept + 1)?;
-    Some(*worth.select_nth_unstable(excess).1)
+/// Given until when each idle thing matters: the time up to which they must go, to stay within the bounds
+/// until the next sweep.
+fn cutoff(matters_until: impl Iterator<Item = Tick>, now: Tick) -> Option<Tick> {
+    let mut times: Vec<_> = matters_until.collect();
+    let mut keeping = |most: usize| {
+        let excess = times.len().checked_sub(most - SWEEP_SPACING + 1)?;
+        Some(*times.select_nth_unstable(excess).1)
+    };
+    keeping(MAX_RESTED).map(|cutoff| cutoff.min(now)).max(keeping(MAX_IDLE))
 }
 
-/// What a lane may take of the request slots and the window's bytes, given how many of each are `taken`.
-fn room_for(
-    lane: &Lane,
-    settings: &Settings,
-    (taken, batched): (usize, usize),
-    taken_bytes: usize,
+/// A recall of all of a key's jobs, for no lane.
+fn recall_whole(key: HoldKey) -> LaneStep {
+    let recall = Recall::Key { key, limit: usize::MAX, max_passed: usize::MAX };
+    LaneStep::Recall(PendingRecall { recall, owner: None })
+}
+
+/// Has a lane wait in the pool as what it needs now, or for the time at which it next needs anything.
+fn ask_for_turn(
+    capacity: &mut Capacity,
+    reviews: &mut Wheel<(Tick, Rc<Origin>)>,
+    lane: &mut Lane,
+    origin: &Rc<Origin>,
     now: Tick,
-) -> Room {
-    // With batches under way, further attempts must still leave an eighth of the window.
-    let in_window =
-        if batched == 0 { settings.window } else { (settings.window * 7 / 8).saturating_sub(batched) };
-    let (slots, is_responsive) = (settings.concurrency.min(in_window).max(taken), lane.is_responsive(now));
-    // A destination that is allowed every slot was meant to have them.
-    let has_every_slot = lane.destination.concurrency >= settings.concurrency.min(settings.window);
-    // Such jobs reach the window's count before its bytes.
-    let small = settings.window_bytes / settings.window;
-    let of_all = (settings.window_bytes / 4 * 3).saturating_sub(taken_bytes);
-    Room {
-        usual: (has_every_slot || may_take_slot(lane, slots, slots - taken, is_responsive))
-            .then(|| bytes_allowed(lane, settings, of_all, is_responsive).max(small)),
-        for_newcomer: (slots - taken > slots / 16).then_some(of_all.max(small)),
-        batch_jobs: (settings.window * 5 / 8).saturating_sub(taken + batched),
+) {
+    let claim = match lane.next_turn(capacity, now) {
+        Turn::Begin(_, demand) => Some(capacity.claim(&demand)),
+        Turn::Wait(claim) => Some(claim),
+        Turn::Pass => None,
+    };
+    wait_as(capacity, lane, origin, claim);
+    if let Some(at) = lane.next_wake(now).filter(|_| lane.queued() > 0) {
+        schedule_review(reviews, lane, origin, at);
     }
 }
 
-/// Keeps hosts that hang from taking every slot between them. The last slots are a reserve,
-/// of which a lane gets at most eight, and fewer as it runs out.
-fn may_take_slot(lane: &Lane, slots: usize, free: usize, is_responsive: bool) -> bool {
-    let reserve = if is_responsive { slots / 16 } else { slots / 2 };
-    // Within the reserve a lane may hold 8 * free / reserve slots: eight as it begins, and one at its end.
-    free > reserve || lane.in_flight() * reserve < free * 8
-}
-
-/// Keeps large jobs for hosts that hang from filling the window with attempts. A lane that is
-/// answering gets half of its bytes. The others get a quarter each, out of what is left `of_all`.
-fn bytes_allowed(lane: &Lane, settings: &Settings, of_all: usize, is_responsive: bool) -> usize {
-    let quarter = settings.window_bytes / 4;
-    match is_responsive {
-        _ if lane.in_flight() == 0 || !settings.set_aside => usize::MAX,
-        true => (2 * quarter).saturating_sub(lane.in_flight_bytes),
-        false => quarter.saturating_sub(lane.in_flight_bytes).min(of_all),
-    }
-}
-
-fn join_ring(ring: &mut VecDeque<Rc<Origin>>, lane: &mut Lane, origin: &Rc<Origin>) {
-    if !std::mem::replace(&mut lane.in_ring, true) {
-        ring.push_back(Rc::clone(origin));
+fn wait_as(capacity: &mut Capacity, lane: &mut Lane, origin: &Rc<Origin>, claim: Option<Claim>) {
+    if lane.claim != claim {
+        std::mem::replace(&mut lane.claim, claim)
+            .into_iter()
+            .for_each(|old| capacity.pool.leave(origin, old));
+        claim.into_iter().for_each(|new| capacity.pool.join(Rc::clone(origin), new));
     }
 }
 

@@ -127,24 +127,24 @@ fn a_rate_allows_no_burst_after_a_quiet_time() {
 }
 
 #[test]
-fn a_host_that_answers_may_have_most_slots_and_one_that_hangs_about_half() {
+fn a_host_that_is_alone_may_have_every_slot_if_it_answers_and_three_quarters_if_it_hangs() {
     for (concurrency, answer, slots) in
-        [(500, answer_after(100), 480..=488), (500, hang(), 256..=264), (512, hang(), 384..=512)]
+        [(500, answer_after(100), 500), (500, hang(), 375), (512, hang(), 384)]
     {
         let mut rig = Rig::new(all_with(breaking(0, concurrency)), move |_, _, _| answer.clone());
         rig.submit("h", 2000);
         rig.run_until(40_000);
-        assert!(slots.contains(&rig.most_in_flight["h"]), "{slots:?}: {}", rig.most_in_flight["h"]);
+        assert_eq!(rig.most_in_flight["h"], slots);
     }
     let mut rig = Rig::new(all_with(breaking(0, 500)), |_, _, _| hang());
     (0..900).for_each(|n| rig.submit(&format!("h/{n}"), 1));
     rig.run_until(1000);
-    assert!(rig.most_in_flight["h"] <= 264, "a path for each job: {}", rig.most_in_flight["h"]);
+    assert!(rig.most_in_flight["h"] <= 384, "a path for each job: {}", rig.most_in_flight["h"]);
 }
 
 #[test]
-fn a_host_that_answers_may_have_half_of_the_bytes_under_way_and_one_that_hangs_a_quarter() {
-    for (set_aside, answer, jobs) in [(true, answer_after(100), 32), (true, hang(), 16), (false, hang(), 64)]
+fn a_host_that_answers_may_have_most_of_the_bytes_under_way_and_one_that_hangs_half() {
+    for (set_aside, answer, jobs) in [(true, answer_after(100), 43), (true, hang(), 24), (false, hang(), 64)]
     {
         let mut rig = Rig::new(Settings { set_aside, ..Settings::default() }, move |_, _, _| answer.clone());
         rig.sizes.insert("h".into(), 1 << 20);
@@ -161,9 +161,9 @@ fn a_busy_url_leaves_its_neighbour_a_few_slots() {
     rig.submit("h/busy", 600);
     rig.run_until(450);
     rig.submit("h/quiet", 2);
-    rig.run_until(450);
-    assert_eq!(rig.attempt_times("h/quiet"), [0, 450, 450]);
-    assert_eq!(rig.attempt_times("h/busy").iter().filter(|&&at| at == 400).count(), 60);
+    rig.run_until(500);
+    assert_eq!(rig.attempt_times("h/quiet"), [0, 450, 500]);
+    assert_eq!(rig.attempt_times("h/busy").iter().filter(|&&at| at == 400).count(), 58);
 }
 
 #[test]

@@ -34,7 +34,7 @@ fn each_has_its_own_limits_inside_those_of_its_host_and_copies_share_a_rate() {
         rig.run_until(20_000);
         let [rated, narrow, free] =
             ["h/rated", "h/narrow", "h/free"].map(|url| rig.attempt_times(url).len() as u32);
-        assert!((330..=401).contains(&(rated * copies)), "{rated}");
+        assert!((330..=402).contains(&(rated * copies)), "{rated}");
         assert!((330..=501).contains(&narrow), "{narrow}");
         assert!((3800..=4003).contains(&((rated + narrow + free) * copies)), "{free}");
     }

@@ -271,7 +271,7 @@ impl Rig {
                 Action::Attempt(attempt) => self.begin(attempt),
                 Action::Recall(pending) => self.recalls.push_back((self.now + 20, pending)),
                 Action::Settle(leased, disposition) => {
-                    assert!(leased.job.progress.held.is_none() || leased.receipt.can_hold());
+                    assert!(leased.job.progress.hold_key().is_none() || leased.receipt.can_hold());
                     self.held_bytes -= leased.receipt.size();
                     self.settle(leased.job, disposition, now);
                 }
@@ -320,7 +320,7 @@ impl Rig {
                 job.progress = wait.progress;
                 self.publishes += 1;
                 let until = self.now + rest;
-                match job.progress.held {
+                match job.progress.hold_key() {
                     Some(key) => self.hold_queue(key).push_back((until, job)),
                     None => _ = self.waiting.insert((self.now + rung, self.publishes), job),
                 }
@@ -351,6 +351,6 @@ fn target(job: &Job) -> String {
     host(job) + job.request.url.path.path().trim_end_matches('/')
 }
 
-fn number(job: &Job) -> usize {
+pub fn number(job: &Job) -> usize {
     job.id.as_str().parse().unwrap()
 }

@@ -239,7 +239,7 @@ fn idle_lanes_are_freed_but_a_pending_rate_limit_is_remembered() {
     (0..100_000).for_each(|n| rig.submit(&format!("host{n}"), 1));
     rig.submit("rated", 1);
     rig.run_until_idle();
-    assert!(rig.scheduler.lanes.count().0 <= lanes::MAX_IDLE + 1000);
+    assert!(rig.scheduler.lanes.count().0 <= lanes::MAX_RESTED + 1000);
     assert_eq!(rig.attempt_times("rated"), [0, 600_000]);
 }
 

@@ -95,8 +95,8 @@ pub fn wait_column(Wait { cause, until, progress }: &Wait) -> String {
     match cause {
         WaitCause::NotDue => format!("s{}", until.0),
         WaitCause::Retry(_) | WaitCause::Later => format!("r{}", until.0),
-        WaitCause::SetAside if progress.due == Some(*until) => format!("d{}", until.0),
-        WaitCause::SetAside => "d".into(),
+        WaitCause::SetAside { .. } if progress.due >= Some(*until) => format!("d{}", until.0),
+        WaitCause::SetAside { .. } => "d".into(),
     }
 }
 

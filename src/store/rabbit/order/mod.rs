@@ -107,7 +107,7 @@ impl OrderQueues {
 
     pub fn recall_all(&self) {
         for destination in self.consumed.borrow().values() {
-            destination.change(|keys| keys.wake(|_, progress| progress.held.is_some()));
+            destination.change(|keys| keys.wake(|_, progress| progress.hold_key().is_some()));
         }
     }
 
