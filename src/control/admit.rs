@@ -1,5 +1,5 @@
-//! The store as the sources see it: each new job is stamped with the last cancellation of its id, and
-//! with its ordering key.
+//! The store as the sources see it: each new job is stamped with the last cancellation of its id, with
+//! its ordering key, and with whether it goes ahead of a flood.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -45,9 +45,14 @@ impl Admit for ControlledStore {
             }
         }
         // A copy that is not current may yet learn that a name has `Order`.
-        entries
+        let may_be_ordered = entries
             .iter()
-            .any(|entry| entry.placement.is_some() || (entry.destination.is_some() && !self.0.is_current()))
+            .any(|entry| entry.placement.is_some() || (entry.destination.is_some() && !self.0.is_current()));
+        let goes_first = !may_be_ordered && self.0.store.is_quiet(entries);
+        if entries.iter().any(|entry| entry.goes_first != goes_first) {
+            Rc::make_mut(entries).iter_mut().for_each(|entry| entry.goes_first = goes_first);
+        }
+        may_be_ordered
     }
 
     fn admit(&self, entries: &Rc<Vec<Entry>>, turn: Option<Rc<WriteTurn>>) -> AdmitFuture {

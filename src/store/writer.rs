@@ -7,8 +7,10 @@ use std::rc::{Rc, Weak};
 use tokio::sync::{mpsc, oneshot};
 
 use super::Health;
+use crate::clock;
 use crate::core::hold::{Recall, RecallResult};
 use crate::core::order::{KeyListing, KeyQuery, Wake};
+use crate::core::quiet::QuietFlows;
 use crate::core::store::{Admit, AdmitFuture, Entry, Unavailable, WriteError};
 use crate::core::write_turn::{TurnProgress, WriteTurn};
 
@@ -16,13 +18,21 @@ use crate::core::write_turn::{TurnProgress, WriteTurn};
 /// whose callers have dropped them.
 const MAX_WAITING: usize = 1 << 16;
 const MAX_BATCH: usize = 1024;
+/// A write of so many entries takes long enough to be worth passing.
+const LARGE_WRITE: usize = 500;
 
 /// The sending end of the channel to the store in use.
 #[derive(Default)]
-pub struct StoreWriter(RefCell<Option<CurrentStore>>);
+pub struct StoreWriter {
+    current: RefCell<Option<CurrentStore>>,
+    flows: RefCell<QuietFlows>,
+}
 
 struct CurrentStore {
     writes: mpsc::Sender<WriteRequest>,
+    /// For quiet publishers, while `writes` has a large write ahead of them.
+    express: mpsc::Sender<WriteRequest>,
+    last_large: Weak<Vec<Entry>>,
     recalls: mpsc::UnboundedSender<RecallRequest>,
     keys: mpsc::UnboundedSender<KeyRequest>,
     health: Rc<Health>,
@@ -31,6 +41,8 @@ struct CurrentStore {
 /// A store's ends of the channels.
 pub struct StoreQueues {
     pub(super) writes: WriteQueue,
+    /// Small writes that need not wait for those: none of their jobs has an ordering key or a duplicate key.
+    pub(super) express: WriteQueue,
     pub(super) recalls: RecallQueue,
     /// Each listing has a caller that waits, and each wake follows a change by the operator.
     pub(super) keys: mpsc::UnboundedReceiver<KeyRequest>,
@@ -63,51 +75,66 @@ pub(super) type WriteResponder = oneshot::Sender<WriteResults>;
 impl StoreWriter {
     /// Sends all further writes to a new store. The old one is left to finish.
     pub fn open(&self, health: Rc<Health>) -> StoreQueues {
-        let (writes, requests) = mpsc::channel(MAX_WAITING);
+        let [(writes, requests), (express, express_requests)] = [(); 2].map(|()| mpsc::channel(MAX_WAITING));
         let ((recalls, recall_queue), (keys, key_queue)) =
             (mpsc::unbounded_channel(), mpsc::unbounded_channel());
-        self.0.replace(Some(CurrentStore { writes, recalls, keys, health }));
+        self.current.replace(Some(CurrentStore {
+            writes,
+            express,
+            last_large: Weak::new(),
+            recalls,
+            keys,
+            health,
+        }));
         StoreQueues {
             writes: WriteQueue { requests, ordered: Vec::new() },
+            express: WriteQueue { requests: express_requests, ordered: Vec::new() },
             recalls: recall_queue,
             keys: key_queue,
         }
     }
 
+    /// Counts a write that is about to be made, and says whether it is a quiet publisher's.
+    pub fn is_quiet(&self, entries: &[Entry]) -> bool {
+        let flows = entries.iter().map(|entry| entry.flow.unwrap_or_default());
+        entries.iter().all(|entry| entry.flow.is_some())
+            && self.flows.borrow_mut().is_quiet(flows, clock::now().tick)
+    }
+
     pub fn wake(&self, wake: Wake) {
-        let _ = self.0.borrow().as_ref().map(|store| store.keys.send(KeyRequest::Wake(wake)));
+        let _ = self.current.borrow().as_ref().map(|store| store.keys.send(KeyRequest::Wake(wake)));
     }
 
     /// Nothing if the store does not answer.
     pub async fn list_keys(&self, query: KeyQuery) -> Option<KeyListing> {
         let (answer, answered) = oneshot::channel();
-        let _ = self.0.borrow().as_ref().map(|store| store.keys.send(KeyRequest::List(query, answer)));
+        let _ = self.current.borrow().as_ref().map(|store| store.keys.send(KeyRequest::List(query, answer)));
         answered.await.ok()
     }
 
     /// A recall that fails ends as one that has moved nothing.
     pub fn recall(&self, recall: Recall) -> impl Future<Output = RecallResult> + use<> {
         let (answer, answered) = oneshot::channel();
-        let _ = self.0.borrow().as_ref().map(|store| store.recalls.send((recall, answer)));
+        let _ = self.current.borrow().as_ref().map(|store| store.recalls.send((recall, answer)));
         async { answered.await.unwrap_or_default() }
     }
 
     pub fn close(&self) {
-        self.0.take();
+        self.current.take();
     }
 
     pub fn readiness(&self) -> Result<(), Unavailable> {
-        self.0.borrow().as_ref().map_or_else(|| Err(not_open()), |store| store.health.readiness())
+        self.current.borrow().as_ref().map_or_else(|| Err(not_open()), |store| store.health.readiness())
     }
 
     /// This copy's consumers on RabbitMQ's main queue.
     pub fn consumers(&self) -> usize {
-        self.0.borrow().as_ref().map_or(0, |store| store.health.consumers.get())
+        self.current.borrow().as_ref().map_or(0, |store| store.health.consumers.get())
     }
 
     /// Whether the store hands out jobs, even if it takes none.
     pub fn is_connected(&self) -> bool {
-        self.0.borrow().as_ref().is_some_and(|store| !store.health.is_down.get())
+        self.current.borrow().as_ref().is_some_and(|store| !store.health.is_down.get())
     }
 }
 
@@ -118,9 +145,23 @@ fn not_open() -> Unavailable {
 impl Admit for StoreWriter {
     fn admit(&self, entries: &Rc<Vec<Entry>>, turn: Option<Rc<WriteTurn>>) -> AdmitFuture {
         let (answer, answered) = oneshot::channel();
-        let request = |store: &CurrentStore| store.writes.try_send((Rc::downgrade(entries), turn, answer));
-        let is_full =
-            matches!(self.0.borrow().as_ref().map(request), Some(Err(mpsc::error::TrySendError::Full(_))));
+        let request = |store: &mut CurrentStore| {
+            let is_plain =
+                |entry: &Entry| entry.goes_first && entry.key.is_none() && entry.request_key.is_none();
+            let is_express = store.last_large.strong_count() > 0 && entries.iter().all(is_plain);
+            if entries.len() >= LARGE_WRITE {
+                store.last_large = Rc::downgrade(entries);
+            }
+            if is_express { &store.express } else { &store.writes }.try_send((
+                Rc::downgrade(entries),
+                turn,
+                answer,
+            ))
+        };
+        let is_full = matches!(
+            self.current.borrow_mut().as_mut().map(request),
+            Some(Err(mpsc::error::TrySendError::Full(_)))
+        );
         let count = entries.len();
         Box::pin(async move {
             answered.await.unwrap_or_else(|_| {

@@ -18,6 +18,8 @@ on_both_stores!(
     a_url_in_trouble_stalls_no_neighbour_and_shows_in_the_status,
     a_backlog_comes_back_when_its_receiver_or_its_limit_does,
     held_jobs_come_back_after_a_crash,
+    large_backlogs_are_known_after_a_restart_and_each_comes_back_whole,
+    a_destination_that_answers_keeps_its_turn_among_more_that_hang_than_there_are_slots,
     retry_sends_what_waits_after_a_failure_and_nothing_else
 );
 
@@ -109,6 +111,87 @@ fn held_jobs_come_back_after_a_crash(rig: Rig) {
     rig.configure(API);
     let _service = rig.start();
     rig.receiver.wait_for_each(3000);
+}
+
+/// Two names with the same shared hold queue, and a third.
+const NAMES: [&str; 3] = ["big", "small2", "other2"];
+
+fn named(rig: &Rig) -> String {
+    NAMES
+        .map(|name| format!("[Destination \"{name}\"]\nUrl = {}\n", rig.receiver.url(&format!("/{name}"))))
+        .concat()
+}
+
+fn set_paused(rig: &Rig, name: &str, is_paused: bool) {
+    let method = if is_paused { "PUT" } else { "DELETE" };
+    assert!(Caller::to(rig.port).send(&format!("{method} /api/v1/paused/{name}"), &Value::Null).status < 300);
+}
+
+fn large_backlogs_are_known_after_a_restart_and_each_comes_back_whole(rig: Rig) {
+    rig.configure(&format!("{API}\n{}", named(&rig)));
+    let service = rig.start();
+    NAMES.iter().for_each(|name| set_paused(&rig, name, true));
+    // Mixed, so that neither of the first two is alone in its queue.
+    for first in (0..2000).step_by(200) {
+        for (name, offset) in NAMES.iter().zip([0, 2000, 4000]) {
+            rig.send_many(offset + first..offset + first + 200, &json!({"destination": name}));
+        }
+    }
+    wait_for_held(&rig, 5400);
+    service.stop();
+    let _service = rig.start();
+    let mut api = Caller::to(rig.port);
+    until("every backlog in the status", || {
+        api.get("/api/v1/status").json()["destinations"][0]["backlog"].as_u64() >= Some(5000)
+    });
+    for (done, name) in (1..).zip(NAMES) {
+        set_paused(&rig, name, false);
+        rig.receiver.wait_for_each(done * 2000);
+        assert_eq!(rig.receiver.count(), done * 2000);
+    }
+}
+
+#[test]
+#[ignore = "needs RabbitMQ of each version"]
+fn a_large_backlog_has_its_hold_queue_to_itself_and_is_found_there_after_a_restart() {
+    let rig = Rig::new("");
+    rig.configure(&format!("{API}\n{}", named(&rig)));
+    let [big, small, _] = NAMES;
+    let service = rig.start();
+    [big, small].iter().for_each(|name| set_paused(&rig, name, true));
+    rig.send_many(1000..5000, &json!({"destination": big}));
+    wait_for_held(&rig, 3400);
+    rig.send_many(0..1000, &json!({"destination": small}));
+    wait_for_held(&rig, 4400);
+    let filled = Vec::from_iter(
+        (0..8).filter_map(|n| rig.count(&format!("_wait_held_{n}")).filter(|&count| count > 0)),
+    );
+    assert!(filled.len() == 2 && filled.iter().all(|&count| count <= 4000), "{filled:?}");
+    set_paused(&rig, small, false);
+    rig.receiver.wait_for_each(1000);
+    service.stop();
+
+    let service = rig.start();
+    let mut api = Caller::to(rig.port);
+    until("the backlog in the status", || {
+        api.get("/api/v1/status").json()["destinations"][0]["backlog"].as_u64() >= Some(3400)
+    });
+    set_paused(&rig, big, false);
+    rig.receiver.wait_for_each(5000);
+    service.stop();
+    assert_eq!(rig.receiver.count(), 5000);
+}
+
+fn a_destination_that_answers_keeps_its_turn_among_more_that_hang_than_there_are_slots(rig: Rig) {
+    rig.configure(&format!("{API}\n[Http]\nTimeout = 600"));
+    rig.receiver.script(|seen, _| status(200).after(if seen.head.uri.path() == "/" { 0 } else { 600 }));
+    let _service = rig.start();
+    rig.send_many(0..2, &rig.job("/"));
+    rig.receiver.wait_for_each(2);
+    (0..150).for_each(|n| rig.send_many(1000 + 10 * n..1010 + 10 * n, &rig.job(&format!("/hangs/{n}"))));
+    rig.send_many(2..200, &rig.job("/"));
+    rig.receiver.wait_for_each(200);
+    Caller::to(rig.port).wait_for_metric("warnings{kind=\"slots\"}", 1.0);
 }
 
 #[test]
@@ -207,7 +290,7 @@ fn a_backlog_comes_back_on_two_copies_past_the_held_jobs_of_other_hosts() {
     }
     rig.send_many(0..2000, &rig.job("/"));
     until("jobs to be held", || {
-        (0..8).filter_map(|n| rig.count(&format!("_wait_held_{n}"))).sum::<u32>() > 5000
+        (0..24).filter_map(|n| rig.count(&format!("_wait_held_{n}"))).sum::<u32>() > 5000
     });
     is_up.store(true, SeqCst);
     until("every job", || {

@@ -1,6 +1,7 @@
 //! How one source's messages become jobs: by its routes, or as envelopes.
 
 use std::cell::LazyCell;
+use std::hash::BuildHasher;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -317,7 +318,9 @@ impl Router {
             Box::new(DuplicateKey { hash, until: now + time, answer: None })
         });
         let Message { payload, fields, source_info, .. } = message;
+        let flow = (&self.source, &job.destination, &job.request.url.origin, job.request.url.path.path());
         Ok(Entry {
+            flow: Some(foldhash::fast::FixedState::default().hash_one(flow)),
             body,
             warnings: job.warnings,
             destination: job.destination,

@@ -17,6 +17,8 @@ use crate::core::time::Time;
 use crate::store::read_source_info;
 
 const MAX_ERROR: usize = 1024;
+/// The `ready` of a job that goes ahead of those in line.
+const FIRST: i64 = 0;
 pub const JOB: &str = "SELECT key, fields, source, payload, attempts, error, since, due, replayed, late, held, retried, generation, \
     destination, ordering_key, joined, latest, superseded FROM jobs";
 pub const DEAD: &str = "SELECT key, fields, source, payload, attempts, error, id, reason, died FROM dead";
@@ -29,13 +31,16 @@ pub struct DecodedRow<T> {
     pub decode_error: Option<String>,
     pub state: T,
     pub ordered: Option<Box<OrderedRow>>,
+    /// For a job that `Recall::All` has brought: how many more have its hold key.
+    pub held_behind: usize,
 }
 
 /// The rows that it supersedes are added to `superseded`.
 pub fn insert(sql: &Connection, entry: &Entry, now: Time, superseded: &mut Vec<i64>) -> Result<()> {
     let (Entry { message, state, .. }, placement) = (entry, entry.placement.as_deref());
+    let in_line = if entry.goes_first { FIRST } else { now.0 };
     let ready =
-        placement.map_or(Ok(now.0), |placement| order::prepare_join(sql, placement, now, superseded))?;
+        placement.map_or(Ok(in_line), |placement| order::prepare_join(sql, placement, now, superseded))?;
     let (fields, payload) = (write_fields(&message.fields), &entry.payload()[..]);
     let source = message.source_info.as_ref().and_then(|source_info| serde_json::to_string(source_info).ok());
     match state {
@@ -140,12 +145,22 @@ pub fn ready(
     by: Time,
     leased: &HashMap<i64, usize>,
     count: usize,
-    mut bytes: usize,
+    bytes: usize,
 ) -> Result<Vec<DecodedRow<Progress>>> {
     // The index alone answers this, so skipping the leased ones is cheap, and handing out writes nothing.
     let mut keys = sql.prepare_cached("SELECT key FROM jobs WHERE ready <= ? ORDER BY ready, key")?;
+    read_free(sql, keys.query_map([by.0], |row| row.get(0))?, leased, count, bytes)
+}
+
+/// The same for the jobs in these rows.
+pub fn read_free(
+    sql: &Connection,
+    keys: impl Iterator<Item = Result<i64>>,
+    leased: &HashMap<i64, usize>,
+    count: usize,
+    mut bytes: usize,
+) -> Result<Vec<DecodedRow<Progress>>> {
     let mut one = sql.prepare_cached(&format!("{JOB} WHERE key = ?"))?;
-    let keys = keys.query_map([by.0], |row| row.get::<_, i64>(0))?;
     let free = keys.filter(|key| !key.as_ref().is_ok_and(|key| leased.contains_key(key))).take(count);
     let mut jobs = Vec::new();
     for key in free {
@@ -162,8 +177,8 @@ pub fn ready(
 /// When the newest job came, if it has not waited since.
 pub fn last_admitted(sql: &Connection) -> Result<Time> {
     let newest = "SELECT ifnull(max(iif(ready = ?, joined, ready)), 0) FROM jobs \
-                  WHERE key = (SELECT max(key) FROM jobs) AND due IS NULL";
-    sql.query_row(newest, [BEHIND], |row| row.get(0).map(Time))
+                  WHERE key = (SELECT key FROM jobs WHERE +ready > ? ORDER BY key DESC LIMIT 1) AND due IS NULL";
+    sql.query_row(newest, [BEHIND, FIRST], |row| row.get(0).map(Time))
 }
 
 /// Makes ready now what was ready at a later time, unless the job has a time of its own.
@@ -222,7 +237,7 @@ fn found<T>(row: &Row, state: T) -> Result<DecodedRow<T>> {
         source_info: source_info.unwrap_or_default(),
         ..Message::default()
     };
-    Ok(DecodedRow { key: row.get(0)?, message, decode_error, state, ordered: None })
+    Ok(DecodedRow { key: row.get(0)?, message, decode_error, state, ordered: None, held_behind: 0 })
 }
 
 fn millis(time: Option<Time>) -> Option<i64> {

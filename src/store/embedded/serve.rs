@@ -16,7 +16,7 @@ use crate::core::job::Progress;
 use crate::core::order::KeyMembership;
 use crate::core::store::{Disposition, Receipt, StoreEvent, StoredMessage};
 use crate::store::window::{REVIEW_INTERVAL, Slot, Window};
-use crate::store::{self, Health, KeyRequest, SettingsWatch, StoreQueues};
+use crate::store::{self, Health, KeyRequest, SettingsWatch, StoreQueues, WriteQueue};
 
 /// How long a settlement waits for others to share its commit.
 const SETTLE_LINGER: Duration = Duration::from_millis(5);
@@ -46,6 +46,7 @@ struct EmbeddedReceipt {
     ack_state: Rc<SettleState>,
     key: i64,
     slot: Slot,
+    held_behind: usize,
     membership: Option<Box<KeyMembership>>,
     disposition: Option<Disposition>,
 }
@@ -64,7 +65,7 @@ impl OpenEmbeddedStore {
     pub async fn serve(
         self,
         store_events: mpsc::UnboundedSender<StoreEvent>,
-        StoreQueues { writes: mut write_queue, mut recalls, keys: mut key_requests }: StoreQueues,
+        StoreQueues { writes, express, mut recalls, keys: mut key_requests }: StoreQueues,
         mut control: SettingsWatch,
     ) {
         let Self { worker, settings, health } = self;
@@ -83,7 +84,7 @@ impl OpenEmbeddedStore {
         });
         let window = Rc::new(Window::default());
 
-        let admit = async {
+        let admit = async |mut write_queue: WriteQueue| {
             while let Some((batch, answers)) = write_queue.next_batch().await {
                 let mut writes: Vec<_> = batch.iter().map(|entries| entries.to_vec()).zip(answers).collect();
                 // One batch at a time, so that a stalled disk holds up callers and not copies of their jobs.
@@ -161,7 +162,7 @@ impl OpenEmbeddedStore {
         };
         tokio::select! {
             () = review => {}
-            _ = async { tokio::join!(admit, recall, answer_for_keys, handle_request, ack_state.pass_on(&commands)) } => {}
+            _ = async { tokio::join!(admit(writes), admit(express), recall, answer_for_keys, handle_request, ack_state.pass_on(&commands)) } => {}
             // Only a panic ends the thread while it can still be sent commands.
             () = hand_out => {}
         }
@@ -174,13 +175,14 @@ impl OpenEmbeddedStore {
 
 impl SettleState {
     fn lease(self: &Rc<Self>, row: DecodedRow<Progress>, window: &Rc<Window>) -> StoreEvent {
-        let DecodedRow { key, message, decode_error, state: progress, ordered } = row;
+        let DecodedRow { key, message, decode_error, state: progress, ordered, held_behind } = row;
         self.held.set(self.held.get() + 1);
         self.ordered.borrow_mut().extend(ordered.as_ref().map(|ordered| (key, ordered.is_superseded)));
         let receipt = Box::new(EmbeddedReceipt {
             ack_state: Rc::clone(self),
             key,
             slot: window.take(message.payload.len()),
+            held_behind,
             membership: ordered.map(|ordered| Box::new(ordered.membership)),
             disposition: None,
         });
@@ -225,6 +227,10 @@ impl Receipt for EmbeddedReceipt {
 
     fn can_hold(&self) -> bool {
         true
+    }
+
+    fn held_behind(&self) -> usize {
+        self.held_behind
     }
 
     fn membership(&self) -> Option<&KeyMembership> {

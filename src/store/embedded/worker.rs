@@ -22,8 +22,6 @@ use crate::store::{RecallRequest, keys};
 
 /// How often it looks for jobs that have come due, or that a command has added.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
-/// How often it looks whether a recall can take its next step.
-const RECALL_POLL_INTERVAL: Duration = Duration::from_millis(5);
 /// Jobs are handed out this early, so that the wheel times them and not the poll.
 const HAND_OUT_AHEAD: Duration = Duration::from_millis(200);
 const MAINTENANCE_INTERVAL: Duration = Duration::from_secs(1);
@@ -100,10 +98,8 @@ impl Worker {
     pub fn run(mut self, commands: &Receiver<WorkerCommand>, reports: &UnboundedSender<WorkerEvent>) {
         let (mut maintained, mut was_working) = (Instant::now(), true);
         loop {
-            self.recall();
             self.hand_out(reports);
-            let poll = if self.recaller.is_idle() { POLL_INTERVAL } else { RECALL_POLL_INTERVAL };
-            let first = match commands.recv_timeout(poll) {
+            let first = match commands.recv_timeout(POLL_INTERVAL) {
                 Err(RecvTimeoutError::Disconnected) => return self.write(Vec::new()),
                 command => command.ok(),
             };
@@ -139,13 +135,6 @@ impl Worker {
         }
     }
 
-    fn recall(&mut self) {
-        let now = clock::time();
-        if let Err(error) = self.recaller.step(&self.db, now, now + HAND_OUT_AHEAD, self.leased.len()) {
-            self.complain(&error);
-        }
-    }
-
     fn wake(&mut self, wakes: &[Wake]) {
         let wake_all = |sql: &_| wakes.iter().try_for_each(|wake| order::wake(sql, wake, clock::time()));
         if !wakes.is_empty()
@@ -156,34 +145,57 @@ impl Worker {
     }
 
     fn hand_out(&mut self, reports: &UnboundedSender<WorkerEvent>) {
-        let Settings { window, window_bytes, .. } = self.settings;
-        let room = if window == 0 { 0 } else { (window + self.allowance).saturating_sub(self.leased.len()) };
         let now = clock::time();
         // Jobs that were ready must not wait for a clock that was set back to catch up.
         if now < self.latest && self.db.commit(false, |sql| rows::pull_back(sql, self.latest, now)).is_err() {
             tracing::debug!("The clock was set back, and the store could not follow it");
         }
         self.latest = now;
-        match rows::ready(
-            &self.db.sql,
-            now + HAND_OUT_AHEAD,
-            &self.leased,
-            room,
-            window_bytes.saturating_sub(self.leased_bytes),
-        ) {
-            Ok(jobs) if jobs.is_empty() => {}
-            Ok(jobs) => {
-                for job in &jobs {
-                    self.leased.insert(job.key, job.message.payload.len());
-                    self.leased_bytes += job.message.payload.len();
-                    let ordered = job.ordered.iter();
-                    self.leased_keys
-                        .extend(ordered.map(|row| (job.key, row.membership.placement.key.clone())));
-                }
-                let _ = reports.send(WorkerEvent::Jobs(jobs));
-            }
-            Err(error) => self.complain(&self.db.error(error)),
+        let mut jobs = Vec::new();
+        if let Err(error) = self.fill_window(&mut jobs, now + HAND_OUT_AHEAD) {
+            self.complain(&self.db.error(error));
         }
+        if !jobs.is_empty() {
+            let _ = reports.send(WorkerEvent::Jobs(jobs));
+        }
+    }
+
+    /// Recalls have half of the room, and each side has what the other leaves.
+    fn fill_window(&mut self, jobs: &mut Vec<DecodedRow<Progress>>, by: Time) -> rusqlite::Result<()> {
+        let (count, bytes) = self.room();
+        // With room for one job, they take turns.
+        if !self.recaller.is_idle() && (count > 1 || fastrand::bool()) {
+            self.lease(
+                rows::ready(&self.db.sql, by, &self.leased, count.div_ceil(2), bytes.div_ceil(2))?,
+                jobs,
+            );
+        }
+        while let room @ (1.., 1..) = self.room()
+            && !self.recaller.is_idle()
+        {
+            let recalled = self.recaller.take(&self.db.sql, &self.leased, room)?;
+            self.lease(recalled, jobs);
+        }
+        let (count, bytes) = self.room();
+        self.lease(rows::ready(&self.db.sql, by, &self.leased, count, bytes)?, jobs);
+        Ok(())
+    }
+
+    /// The jobs and the bytes that may still be handed out.
+    fn room(&self) -> (usize, usize) {
+        let Settings { window, window_bytes, .. } = self.settings;
+        let count = if window == 0 { 0 } else { (window + self.allowance).saturating_sub(self.leased.len()) };
+        (count, window_bytes.saturating_sub(self.leased_bytes))
+    }
+
+    fn lease(&mut self, mut found: Vec<DecodedRow<Progress>>, jobs: &mut Vec<DecodedRow<Progress>>) {
+        for job in &found {
+            self.leased.insert(job.key, job.message.payload.len());
+            self.leased_bytes += job.message.payload.len();
+            let ordered = job.ordered.iter();
+            self.leased_keys.extend(ordered.map(|row| (job.key, row.membership.placement.key.clone())));
+        }
+        jobs.append(&mut found);
     }
 
     fn release(&mut self, key: i64) {

@@ -1,4 +1,4 @@
-//! One channel that consumes the main queue.
+//! One channel that consumes the main queue, or a large backlog's hold queue.
 //!
 //! A job that is held for long makes every later one on its channel need an acknowledgement of its own,
 //! for each of which the broker walks past all that are held. That can cost three quarters of the speed.
@@ -22,15 +22,16 @@ use super::queues::Queue;
 use super::receipt::{AckState, ChannelState};
 use super::{RabbitStore, Settings};
 use crate::clock;
-use crate::protocol::amqp091::{self, BareDelivery, Error, ErrorContext, ReadAhead};
+use crate::protocol::amqp091::{self, BareDelivery, ConsumerTimeout, Error, ErrorContext, ReadAhead};
 
 /// How long an acknowledgement waits for others to share its frame.
 const ACK_LINGER: Duration = Duration::from_millis(3);
 
-/// One channel that consumes the main queue, with one consumer or several.
+/// One channel that consumes a queue, with one consumer or several.
 pub struct ConsumerChannel {
     pub ack_state: Rc<AckState>,
     channel: Channel,
+    queue: Queue,
     consumers: Vec<ShortString>,
 }
 
@@ -44,21 +45,21 @@ pub struct Acknowledger {
     pub queue: Queue,
 }
 
-fn subject(settings: &Settings) -> String {
-    format!("Could not consume from queue {}", settings.name)
+fn subject(queue: Queue, settings: &Settings) -> String {
+    format!("Could not consume from queue {}", queue.name(settings))
 }
 
 impl ConsumerChannel {
-    pub async fn open(connection: &Connection, settings: &Settings) -> Result<Self, Error> {
-        let channel = amqp091::channel(connection).await.context(&subject(settings))?;
-        Ok(Self { ack_state: AckState::new(settings.prefetch.into()), channel, consumers: Vec::new() })
+    pub async fn open(connection: &Connection, settings: &Settings, queue: Queue) -> Result<Self, Error> {
+        let channel = amqp091::channel(connection).await.context(&subject(queue, settings))?;
+        Ok(Self { ack_state: AckState::new(settings.prefetch.into()), channel, queue, consumers: Vec::new() })
     }
 
     pub fn acknowledger(&self) -> Acknowledger {
         Acknowledger {
             ack_state: Rc::clone(&self.ack_state),
             channel: self.channel.clone(),
-            queue: Queue::Main,
+            queue: self.queue,
         }
     }
 
@@ -70,14 +71,15 @@ impl ConsumerChannel {
         read_ahead: &Arc<ReadAhead>,
     ) -> Result<DeliveryStream, Error> {
         let (settings, by) = (&store.settings, u16::try_from(by).unwrap_or(u16::MAX));
-        let consume = amqp091::consume_bare(
-            &self.channel,
-            &settings.name,
-            by,
-            store.consumer_timeout.get(),
-            read_ahead,
-        );
-        let (tag, mut deliveries) = consume.await.context(&subject(settings))?;
+        let name = self.queue.name(settings);
+        // The main queue can be of another type than those that Harepost has made.
+        let timeout = if self.queue == Queue::Main || settings.quorum {
+            store.consumer_timeout.get()
+        } else {
+            ConsumerTimeout::BrokerDefault
+        };
+        let consume = amqp091::consume_bare(&self.channel, &name, by, timeout, read_ahead);
+        let (tag, mut deliveries) = consume.await.context(&subject(self.queue, settings))?;
         self.consumers.push(tag);
         let ack_state = Rc::clone(&self.ack_state);
         ack_state.prefetch.set(ack_state.prefetch.get() + usize::from(by));
@@ -104,11 +106,6 @@ impl ConsumerChannel {
 
     pub fn consumers(&self) -> usize {
         self.consumers.len()
-    }
-
-    /// Whether the broker can have no delivery on its way.
-    pub fn is_full(&self) -> bool {
-        self.ack_state.tracker.borrow().outstanding() >= self.ack_state.prefetch.get()
     }
 
     /// Ends the channel once all is settled that will be. Its consumer stays until then, since RabbitMQ
@@ -159,7 +156,7 @@ impl Acknowledger {
         if returns_by_closing.get() {
             amqp091::close_in_order(&self.channel, &self.queue.name(settings)).await;
         } else {
-            let _ = amqp091::close_channel(&self.channel, &settings.name).await;
+            let _ = amqp091::close_channel(&self.channel, &self.queue.name(settings)).await;
         }
         Ok(())
     }

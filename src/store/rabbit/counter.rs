@@ -7,6 +7,7 @@ use lapin::Connection;
 
 use super::queues::Queue;
 use super::{Settings, order};
+use crate::core::hold::LARGE_BACKLOG;
 use crate::protocol::amqp091::{Connector, Error};
 use crate::store::{Depths, MainQueueCounts};
 
@@ -18,6 +19,8 @@ const MISSING_FOR: Duration = Duration::from_secs(60);
 pub struct Counter {
     connection: Option<Connection>,
     missing: HashMap<Queue, Instant>,
+    /// Whether a hold queue had so many jobs that one for a large backlog may since have been made.
+    has_held: bool,
     /// The order queues, and when they were listed.
     ordered: Option<(Vec<Queue>, Instant)>,
 }
@@ -39,7 +42,10 @@ impl Counter {
 
     pub async fn count(&mut self, settings: &Settings) -> Result<Depths, Error> {
         let connection = self.connect(settings).await?;
-        self.missing.retain(|_, since| since.elapsed() < MISSING_FOR);
+        self.missing.retain(|queue, since| {
+            since.elapsed() < MISSING_FOR && !(queue.is_large_hold() && self.has_held)
+        });
+        self.has_held = false;
         let mut counts = Depths::default();
         if self.ordered.as_ref().is_none_or(|(_, since)| since.elapsed() > MISSING_FOR) {
             let destinations = order::list::read(&connection, settings).await.unwrap_or_default();
@@ -48,7 +54,9 @@ impl Counter {
         }
         let ordered = self.ordered.iter().flat_map(|(queues, _)| queues).copied();
         for queue in Queue::waits().chain([Queue::Main, Queue::Dead]).chain(ordered) {
-            if self.missing.contains_key(&queue) {
+            let follows_missing =
+                |other: &Queue| other.is_large_hold() && queue.is_large_hold() && *other < queue;
+            if self.missing.keys().any(|other| *other == queue || follows_missing(other)) {
                 continue;
             }
             let total = match queue {
@@ -57,7 +65,11 @@ impl Counter {
                 _ => &mut counts.waiting,
             };
             match queue.inspect(&connection, settings).await {
-                Ok(Some(found)) => *total += u64::from(found.message_count()),
+                Ok(Some(found)) => {
+                    *total += u64::from(found.message_count());
+                    self.has_held |= matches!(queue, Queue::Hold(_))
+                        && found.message_count() as usize >= LARGE_BACKLOG / 2;
+                }
                 Err(error) if !error.permanent => return Err(error),
                 _ => _ = self.missing.insert(queue, Instant::now()),
             }

@@ -14,6 +14,8 @@ use crate::protocol::amqp091::Error;
 use crate::store::WriteQueue;
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// From RabbitMQ 4.0, a quorum queue hands out such a message ahead of those with no priority.
+const HIGH_PRIORITY: u8 = 5;
 
 /// Publishes what the sources and commands write to the store.
 pub struct Enqueuer<'a> {
@@ -47,11 +49,18 @@ impl<'a> Enqueuer<'a> {
                 Err(error) => return vec![Err(PublishError::Failed(error)); entries.len()],
             }
         }
+        // A classic queue has priorities only if its publishers use them for ends of their own.
+        let has_priorities = self.store.settings.quorum && self.store.settings.wait_delay.is_none();
         let outgoing = entries.iter().zip(queues).map(|(entry, queue)| {
             let properties = format::admitted(entry, now, keep_dead);
             let properties = match entry.placement.as_ref().filter(|_| queue != Queue::Main) {
                 Some(placement) => format::joining(properties, placement, entry.message.id(), now),
                 None => properties,
+            };
+            let properties = if entry.goes_first && has_priorities {
+                properties.with_priority(HIGH_PRIORITY)
+            } else {
+                properties
             };
             QueueMessage { queue, payload: entry.payload(), properties }
         });

@@ -33,6 +33,7 @@ const WEBHOOK_ID: &str = "x-harepost-webhook-id";
 const LATE: &str = "x-harepost-late";
 const HELD: &str = "x-harepost-held";
 const HELD_UNTIL: &str = "x-harepost-held-until";
+const HELD_ALONE: &str = "x-harepost-held-alone";
 const RETRIED: &str = "x-harepost-retried";
 const GENERATION: &str = "x-harepost-generation";
 const ORDER: &str = "x-harepost-order";
@@ -167,11 +168,21 @@ pub fn waiting(original: &BasicProperties, progress: &Progress) -> BasicProperti
     )
 }
 
-/// The properties of a job in a hold queue, which it leaves by itself at `until`.
-pub fn held(original: &BasicProperties, progress: &Progress, until: Time, now: Time) -> BasicProperties {
+/// The properties of a job in a hold queue, which it leaves by itself at `until`. It `is_alone` if its backlog
+/// has claimed one of the shared queues.
+pub fn held(
+    original: &BasicProperties,
+    progress: &Progress,
+    until: Time,
+    is_alone: bool,
+    now: Time,
+) -> BasicProperties {
     let copy = waiting(original, progress);
     let mut headers = copy.headers().clone().unwrap_or_default();
     headers.insert(HELD_UNTIL.into(), time_value(until));
+    if is_alone {
+        headers.insert(HELD_ALONE.into(), AMQPValue::Boolean(true));
+    }
     copy.with_headers(headers).with_expiration(ticks(until.since(now).min(MAX_DELAY)).to_string().into())
 }
 
@@ -226,10 +237,16 @@ pub fn hold_key(properties: &BasicProperties) -> Option<HoldKey> {
     header(properties, HELD).and_then(integer).map(HoldKey)
 }
 
+pub fn is_held_alone(properties: &BasicProperties) -> bool {
+    header(properties, HELD_ALONE).is_some()
+}
+
 /// The properties of a copy of a held job for the main queue. Other headers stay, whoever wrote them.
 pub fn recalled(original: &BasicProperties, keeps_key: bool) -> BasicProperties {
     let mut headers = original.headers().clone().unwrap_or_default().inner().clone();
-    headers.retain(|name, _| name.as_str() != HELD_UNTIL && (keeps_key || name.as_str() != HELD));
+    headers.retain(|name, _| {
+        ![HELD_UNTIL, HELD_ALONE].contains(&name.as_str()) && (keeps_key || name.as_str() != HELD)
+    });
     message::copy(original, headers.into())
 }
 

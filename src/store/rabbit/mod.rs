@@ -6,8 +6,10 @@
 //! - The `Session` consumes the main queue, and hands out each message with a `RabbitReceipt`. It alone
 //!   acknowledges.
 //! - The `Enqueuer` publishes what the sources write, and answers them once the broker has confirmed it.
+//!   A second one lets quiet publishers pass a large write.
 //! - The `Republisher` copies a job that must wait, or is dead, to another queue.
-//! - The recaller moves held jobs back to the main queue when the scheduler asks for them.
+//! - The recaller moves held jobs back to the main queue when the scheduler asks for them. Those of a `large`
+//!   backlog have a queue of their own, from which the session hands them out.
 //! - The renewer copies a job that the broker has counted against a delivery limit.
 //! - The consumers in `order` serve the destinations that have `Order`, from queues of their own.
 //! - The maintenance keeps idle queues in use, and finds out what policies do.
@@ -21,7 +23,8 @@ use std::collections::{BTreeSet, HashMap};
 use std::rc::Rc;
 use std::time::Duration;
 
-use tokio::sync::{Notify, mpsc};
+use futures_util::future::join;
+use tokio::sync::{Mutex, Notify, mpsc};
 use tokio::time::Instant;
 
 use super::window::Window;
@@ -40,6 +43,7 @@ mod dead;
 mod enqueuer;
 mod format;
 mod key_file;
+mod large;
 mod late;
 mod maintenance;
 mod mover;
@@ -64,7 +68,7 @@ use prefetch::Prefetch;
 pub(super) use publisher::PublishError;
 pub use queues::MAX_NAME;
 use queues::Queue;
-use session::Session;
+use session::{DirectRecall, Session};
 
 /// The broker, queue name and limits of the store on RabbitMQ.
 #[derive(Clone, PartialEq)]
@@ -105,6 +109,9 @@ pub struct RabbitStore {
     has_hold_queues: Cell<bool>,
     /// Whether a job that is rejected from a hold queue is sure to reach the main queue.
     may_reject_held: Cell<bool>,
+    large: large::LargeBacklogs,
+    /// The recalls that the session is to serve. Each backlog asks for one at a time, which bounds them.
+    direct_recalls: (mpsc::UnboundedSender<DirectRecall>, Mutex<mpsc::UnboundedReceiver<DirectRecall>>),
     dead_letters_were_added: Notify,
     consumer_was_lost: Notify,
     orders: order::OrderQueues,
@@ -120,6 +127,7 @@ pub struct OpenRabbitStore {
 impl RabbitStore {
     pub fn new(settings: Settings) -> Rc<Self> {
         let wait = settings.has_worker_queues().then_some(Queue::Wait);
+        let (recalls, to_recall) = mpsc::unbounded_channel();
         Rc::new(Self {
             broker: Connector::new(settings.broker.clone()),
             health: Rc::default(),
@@ -134,6 +142,8 @@ impl RabbitStore {
             has_probe: Cell::new(false),
             has_hold_queues: Cell::new(false),
             may_reject_held: Cell::new(false),
+            large: Default::default(),
+            direct_recalls: (recalls, Mutex::new(to_recall)),
             dead_letters_were_added: Notify::new(),
             consumer_was_lost: Notify::new(),
             orders: order::OrderQueues::new(&settings),
@@ -153,7 +163,11 @@ impl RabbitStore {
     fn can_hold(&self) -> bool {
         self.has_hold_queues.get()
             && self.health.readiness().is_ok()
-            && !Queue::holds().any(|queue| self.is_paused(queue))
+            && !self
+                .paused
+                .borrow()
+                .keys()
+                .any(|&queue| matches!(queue, Queue::Hold(_)) && self.is_paused(queue))
     }
 
     /// Waits for a broker that is not up yet, but gives up on one that refuses.
@@ -198,19 +212,21 @@ impl OpenRabbitStore {
     pub async fn serve(
         self,
         store_events: mpsc::UnboundedSender<StoreEvent>,
-        StoreQueues { writes, recalls, keys }: StoreQueues,
+        StoreQueues { writes, express, recalls, keys }: StoreQueues,
         rules: Rc<dyn OrderRules>,
         previous: impl Future<Output = ()>,
         stop: SettingsWatch,
     ) {
         let store = Rc::clone(&self.store);
-        let (enqueue, recall) = (Enqueuer::new(&store).serve(writes), recaller::run(&store, recalls));
+        let enqueue = join(Enqueuer::new(&store).serve(writes), Enqueuer::new(&store).serve(express));
+        let recall = recaller::run(&store, recalls);
         let (keep_order, answer) =
             (order::run(&store, &store_events, stop.clone()), store.orders.answer(keys));
         let hand_out = self.hand_out(&store_events, &*rules, previous, stop);
         tokio::select! {
             _ = async { tokio::join!(hand_out, enqueue, recall, keep_order, answer) } => {}
             never = maintenance::run(&store) => match never {},
+            never = large::run(&store) => match never {},
         }
     }
 

@@ -27,7 +27,7 @@ const SUBJECT: &str = "Could not move waiting jobs";
 
 /// Moves jobs out of wait queues, on connections of its own.
 pub struct Mover<'a> {
-    store: &'a RabbitStore,
+    pub store: &'a RabbitStore,
     pages: PageReader<'a>,
     publisher: Publisher<'a>,
     /// The queue that was last read.
@@ -57,6 +57,12 @@ impl<'a> Mover<'a> {
 
     pub async fn count(&self, queue: Queue) -> Result<usize, Error> {
         Ok(self.pages.count(queue).await? as usize)
+    }
+
+    /// The same, but nothing for a queue that is missing.
+    pub async fn inspect(&self, queue: Queue) -> Result<Option<u32>, Error> {
+        let found = queue.inspect(&self.pages.connection, &self.store.settings).await?;
+        Ok(found.map(|found| found.message_count()))
     }
 
     /// Moves up to `most` jobs from the head of a queue to where `route` says. Returns how many.

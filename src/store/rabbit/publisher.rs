@@ -24,6 +24,8 @@ const CONFIRM_TIMEOUT: Duration = Duration::from_secs(20);
 const ALARM_POLL: Duration = Duration::from_millis(250);
 /// lapin copies each message, so only this much is on its way at once.
 const MAX_UNCONFIRMED: usize = 4 << 20;
+/// Making and sending more messages at once would keep the delivery thread for too long.
+const MAX_GROUP: usize = 1000;
 /// No usable `max_message_size` is below this.
 const SURELY_FITS: usize = 4096;
 /// A limit or a missing permission is believed for this long, since the operator may mend it.
@@ -219,7 +221,7 @@ impl<'a> Publisher<'a> {
             let size = message.payload.len();
             let largest = self.link.as_ref().and_then(|link| link.largest);
             let goes_alone = checked.is_err() || found == DeclareResult::Unknown || largest < Some(size);
-            if goes_alone || bytes + size > MAX_UNCONFIRMED {
+            if goes_alone || bytes + size > MAX_UNCONFIRMED || group.len() == MAX_GROUP {
                 bytes = 0;
                 self.send(std::mem::take(&mut group), results).await?;
             }

@@ -39,6 +39,8 @@ const RUNGS: [(u64, &str); 20] = [
 ];
 /// Held jobs are spread over so many queues, so that a recall seldom has to go through others' jobs.
 const HOLD_QUEUES: usize = 8;
+/// And so many more are for large backlogs.
+const LARGE_HOLD_QUEUES: usize = 16;
 /// A rung may be this much too long, or a delay of just its length would always miss it.
 const OVERSHOOT: u64 = 10;
 
@@ -89,12 +91,28 @@ pub struct QueueSetup {
 }
 
 impl Queue {
+    /// For the large backlogs that have found no hold queue of their own.
+    pub const OVERFLOW: Self = Self::Hold(HOLD_QUEUES + LARGE_HOLD_QUEUES - 1);
+
     pub fn rungs() -> impl Iterator<Item = Self> {
         (0..RUNGS.len()).map(Self::Rung)
     }
 
     pub fn holds() -> impl Iterator<Item = Self> {
+        Self::shared_holds().chain(Self::large_holds())
+    }
+
+    pub fn shared_holds() -> impl Iterator<Item = Self> {
         (0..HOLD_QUEUES).map(Self::Hold)
+    }
+
+    /// Those after the first that is missing have not been made either.
+    pub fn large_holds() -> impl Iterator<Item = Self> {
+        (HOLD_QUEUES..HOLD_QUEUES + LARGE_HOLD_QUEUES).map(Self::Hold)
+    }
+
+    pub fn is_large_hold(self) -> bool {
+        matches!(self, Self::Hold(HOLD_QUEUES..))
     }
 
     /// Those from which jobs return to the main queue.
@@ -423,7 +441,7 @@ impl RabbitStore {
 
     async fn prepare_hold_queues(&self, connection: &Connection) -> Result<(), Error> {
         let mut are_ours = true;
-        for queue in Queue::holds() {
+        for queue in Queue::shared_holds() {
             let found = self.provide(queue, connection).await?;
             are_ours &= found == DeclareResult::Ours;
             self.has_hold_queues.set(matches!(found, DeclareResult::Ours | DeclareResult::Mismatched));

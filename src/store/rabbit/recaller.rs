@@ -1,17 +1,20 @@
 //! Moves held jobs back to the main queue, from where any copy takes them.
 //!
 //! Each hold queue has a task, which serves all the recalls for it in one pass. The jobs that none of them
-//! wants go to the back of the queue.
+//! wants go to the back of the queue, or to their backlog's own queue. The session serves the recalls from those.
 
 use std::collections::HashMap;
 use std::time::Duration;
 
+use futures_util::StreamExt;
 use futures_util::future::join_all;
+use futures_util::stream::FuturesUnordered;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout_at};
 
 use super::mover::Mover;
 use super::queues::Queue;
+use super::session::DirectRecall;
 use super::{RabbitStore, format};
 use crate::clock;
 use crate::core::hold::{HoldKey, Recall, RecallResult};
@@ -51,31 +54,97 @@ pub async fn run(store: &RabbitStore, mut recalls: RecallQueue) {
         })
         .unzip();
     let share_out = async move {
-        let recall_all = async || {
-            let filled = filled_queues(store).await.inspect_err(complain);
-            for queue in filled.unwrap_or_else(|_| Queue::holds().collect()) {
-                let _ = senders[&queue].send(request_for_all());
-            }
-        };
+        let (senders, mut running) = (Searchers(senders), FuturesUnordered::new());
         // No lane knows of the jobs that were held before the start.
-        recall_all().await;
-        while let Some((recall, answer)) = recalls.recv().await {
-            match recall {
-                // An ordered job is held in its place in its key.
-                Recall::Key { key, limit, .. } => match store.orders.recall(key, limit) {
-                    0 if store.has_hold_queues.get() => {
-                        _ = senders[&Queue::for_hold(key)].send((recall, answer))
-                    }
-                    moved => _ = answer.send(RecallResult { moved, passed: 0, is_exhausted: moved == 0 }),
+        running.push(recall(store, &senders, request_for_all()));
+        loop {
+            tokio::select! {
+                request = recalls.recv() => match request {
+                    Some(request) => running.push(recall(store, &senders, request)),
+                    None => break,
                 },
-                Recall::All => {
-                    store.orders.recall_all();
-                    recall_all().await
-                }
+                Some(()) = running.next() => {}
             }
         }
     };
     tokio::join!(share_out, join_all(tasks));
+}
+
+/// The way to the task of each hold queue.
+struct Searchers(HashMap<Queue, mpsc::UnboundedSender<RecallRequest>>);
+
+impl Searchers {
+    async fn search(&self, queue: Queue, recall: Recall) -> RecallResult {
+        let (answer, answered) = oneshot::channel();
+        let _ = self.0[&queue].send((recall, answer));
+        answered.await.unwrap_or_default()
+    }
+
+    /// Takes jobs from a queue for large backlogs. If the session cannot, they are moved to the main queue.
+    async fn take_large(&self, store: &RabbitStore, queue: Queue, recall: Recall) -> RecallResult {
+        let (key, limit) = match recall {
+            Recall::Key { key, limit, .. } => (Some(key), limit),
+            Recall::All => (None, 1),
+        };
+        if queue != Queue::OVERFLOW {
+            let (answer, answered) = oneshot::channel();
+            let _ = store.direct_recalls.0.send(DirectRecall { queue, key, limit, answer });
+            match answered.await {
+                // A recall without a limit is not asked for again, and the session may end one early.
+                Ok(Ok(result)) if limit < usize::MAX || result.is_exhausted => return result,
+                Ok(Err(error)) => tracing::debug!("{error}"),
+                _ => {}
+            }
+        }
+        self.search(queue, recall).await
+    }
+}
+
+async fn recall(store: &RabbitStore, searchers: &Searchers, (recall, answer): RecallRequest) {
+    let Recall::Key { key, limit, max_passed } = recall else {
+        store.orders.recall_all();
+        let filled = filled_queues(store).await.inspect_err(complain);
+        let recall_all = async |queue: Queue| {
+            // A search ends at the first job that shows its queue to be claimed.
+            let is_own = || queue.is_large_hold() || store.large.places.borrow().is_claimed(queue);
+            if !is_own() {
+                searchers.search(queue, recall).await;
+            }
+            if is_own() {
+                searchers.take_large(store, queue, recall).await;
+            }
+        };
+        join_all(filled.unwrap_or_else(|_| Queue::holds().collect()).into_iter().map(recall_all)).await;
+        return;
+    };
+    // An ordered job is held in its place in its key.
+    let moved = store.orders.recall(key, limit);
+    if moved > 0 || !store.has_hold_queues.get() {
+        let _ = answer.send(RecallResult { moved, passed: 0, is_exhausted: moved == 0 });
+        return;
+    }
+    // A large backlog's oldest jobs can be in a shared queue.
+    let (places, mut result) =
+        (&store.large.places, RecallResult { is_exhausted: true, ..Default::default() });
+    let shared = places.borrow().of(key).shared;
+    if let Some(queue) = shared {
+        result = searchers.search(queue, recall).await;
+    }
+    // A few jobs for a probe are not worth a search through others'.
+    let (own, is_probe) = (places.borrow().of(key).own, max_passed < usize::MAX && result.moved == 0);
+    if let Some(queue) = own.filter(|_| result.is_exhausted || is_probe) {
+        let limit = if limit == usize::MAX { limit } else { limit - result.moved };
+        let own = searchers.take_large(store, queue, Recall::Key { key, limit, max_passed }).await;
+        match (own.is_exhausted, result.is_exhausted) {
+            (true, _) => places.borrow_mut().leave_own(key),
+            (_, true) => places.borrow_mut().leave_shared(key),
+            _ => {}
+        }
+        // What the shared queue has cost says nothing of the next recall.
+        let is_exhausted = result.is_exhausted && own.is_exhausted;
+        result = RecallResult { moved: result.moved + own.moved, passed: own.passed, is_exhausted };
+    }
+    let _ = answer.send(result);
 }
 
 fn request_for_all() -> RecallRequest {
@@ -90,8 +159,16 @@ async fn filled_queues(store: &RabbitStore) -> Result<Vec<Queue>, Error> {
     let mut filled = Vec::new();
     if store.has_hold_queues.get() {
         let mover = Mover::open(store, "recalls").await?;
-        for queue in Queue::holds() {
+        for queue in Queue::shared_holds() {
             filled.extend((mover.count(queue).await? > 0).then_some(queue));
+        }
+        for queue in Queue::large_holds() {
+            match mover.inspect(queue).await {
+                Ok(Some(count)) => filled.extend((count > 0).then_some(queue)),
+                Err(error) if !error.permanent => return Err(error),
+                _ => break,
+            }
+            store.kept_in_use.borrow_mut().insert(queue);
         }
         mover.close().await;
     }
@@ -193,10 +270,16 @@ async fn move_page(
     size: usize,
     searches: &mut Searches,
 ) -> Result<(), Error> {
-    let takes_all = searches.contains_key(&None);
+    let (takes_all, large) = (searches.contains_key(&None), &mover.store.large);
     let mut moved = 0;
     let route = |_: &_, properties: &_| {
-        let wanted = format::hold_key(properties).and_then(|key| searches.get_mut(&Some(key)));
+        let key = format::hold_key(properties);
+        let wanted = key.and_then(|key| searches.get_mut(&Some(key)));
+        // One whose own search is under way stays, so that the oldest jobs still go first.
+        let own_queue = key.filter(|_| wanted.is_none()).and_then(|key| large.places.borrow().of(key).own);
+        if let Some(key) = key.filter(|_| takes_all && format::is_held_alone(properties)) {
+            large.assign(key, queue);
+        }
         match wanted.filter(|search| search.result.moved < search.limit) {
             Some(search) => {
                 search.result.moved += 1;
@@ -204,12 +287,14 @@ async fn move_page(
                 (Queue::Main, format::recalled(properties, false))
             }
             None if takes_all => (Queue::Main, format::recalled(properties, true)),
-            None => (queue, format::held_again(properties, clock::time())),
+            None => (own_queue.unwrap_or(queue), format::held_again(properties, clock::time())),
         }
     };
     let read = mover.move_page(queue, size, route).await?;
-    for search in searches.values_mut() {
-        search.unread = if read == 0 { 0 } else { search.unread.saturating_sub(read) };
+    let is_claimed = large.places.borrow().is_claimed(queue);
+    for (key, search) in searches {
+        let is_over = read == 0 || (is_claimed && key.is_none());
+        search.unread = if is_over { 0 } else { search.unread.saturating_sub(read) };
         search.result.passed += if takes_all { 0 } else { read - moved };
     }
     Ok(())

@@ -72,6 +72,17 @@ impl AckState {
         self.tracker.borrow_mut().abandon_requeues();
     }
 
+    /// Whether the broker can have no delivery on its way.
+    pub fn is_full(&self) -> bool {
+        self.tracker.borrow().outstanding() >= self.prefetch.get()
+    }
+
+    /// The most jobs that it can have handed out from now on.
+    pub fn in_use(&self) -> usize {
+        let is_retired = self.channel_state.get() == ChannelState::Retired;
+        if is_retired { self.tracker.borrow().outstanding() } else { self.prefetch.get() }
+    }
+
     pub fn assign(&self, channel_state: ChannelState) {
         self.channel_state.set(channel_state);
         self.changed.notify_one();
@@ -85,13 +96,15 @@ pub struct Unacked {
     reply: AckKind,
     /// Missing if its body was not kept.
     pub slot: Option<Slot>,
+    /// For a job that `Recall::All` has brought: how many more its hold queue has.
+    pub held_behind: usize,
 }
 
 impl Unacked {
     pub fn new(ack_state: &Rc<AckState>, tag: u64) -> Self {
         ack_state.tracker.borrow_mut().hold(tag);
         ack_state.has_received.set(true);
-        Self { ack_state: Rc::clone(ack_state), tag, reply: AckKind::Requeue, slot: None }
+        Self { ack_state: Rc::clone(ack_state), tag, reply: AckKind::Requeue, slot: None, held_behind: 0 }
     }
 
     pub fn ack_state(&self) -> &AckState {
@@ -177,6 +190,10 @@ impl Receipt for RabbitReceipt {
 
     fn can_hold(&self) -> bool {
         self.store.can_hold()
+    }
+
+    fn held_behind(&self) -> usize {
+        self.unacked.held_behind
     }
 
     fn count_copy(&mut self, bytes: usize) {

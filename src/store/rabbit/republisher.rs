@@ -87,7 +87,7 @@ impl Move {
     /// Its wait, if that is over. One that is to be held could not be recalled from here.
     fn due_wait(&self, now: Time) -> Option<&Wait> {
         match &self.target {
-            MoveTarget::Wait(wait) if wait.until <= now || wait.progress.held.is_some() => Some(wait),
+            MoveTarget::Wait(wait) if wait.until <= now || wait.progress.hold_key().is_some() => Some(wait),
             _ => None,
         }
     }
@@ -193,7 +193,8 @@ impl<'a> Republisher<'a> {
                     placement.iter().fold(copy, |copy, placement| format::joining(copy, placement, id, now))
                 }
                 MoveTarget::Wait(wait) if matches!(queue, Queue::Hold(_)) => {
-                    format::held(&next.properties, &wait.progress, wait.until, now)
+                    let is_alone = self.store.large.places.borrow().is_claimed(queue);
+                    format::held(&next.properties, &wait.progress, wait.until, is_alone, now)
                 }
                 MoveTarget::Wait(wait) => format::waiting(&next.properties, &wait.progress),
                 MoveTarget::Dead(letter) => format::dead(&next.properties, &letter.meta(now), now, keep_dead),
@@ -251,8 +252,9 @@ impl<'a> Republisher<'a> {
             let waiting = self.stuck.extract_if(.., |next| next.due_wait(now).is_some());
             // The copy of such a job is stored once the alarm clears, and it is then sent twice.
             // That is worth it only for one whose destination has not failed it.
-            let is_set_aside =
-                |next: &mut Move| next.due_wait(now).is_some_and(|wait| wait.cause == WaitCause::SetAside);
+            let is_set_aside = |next: &mut Move| {
+                next.due_wait(now).is_some_and(|wait| matches!(wait.cause, WaitCause::SetAside { .. }))
+            };
             let set_aside = batch.iter_mut().filter_map(|next| next.take_if(is_set_aside));
             waiting.chain(set_aside).filter_map(Move::into_delivered).for_each(self.hand_out);
         }
@@ -304,8 +306,10 @@ impl<'a> Republisher<'a> {
         let (now, mut queues) = loop {
             let now = clock::time();
             let queues = batch.iter().map(|next| match &next.target {
-                MoveTarget::Wait(wait) => match wait.progress.held {
-                    Some(key) if self.store.can_hold() => Queue::for_hold(key),
+                MoveTarget::Wait(wait) => match wait.progress.hold_key() {
+                    Some(key) if self.store.can_hold() => {
+                        self.store.large.queue_for(key, wait.cause == WaitCause::SetAside { is_large: true })
+                    }
                     Some(_) => Queue::for_wait(wait.until.since(now).min(UNHELD_WAIT)),
                     None => Queue::for_wait(wait.until.since(now)),
                 },

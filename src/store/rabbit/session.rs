@@ -1,7 +1,7 @@
 //! One connection's life as the consumer of the main queue.
 //!
 //! Its parts run side by side: one takes the deliveries, one adds and retires consumers to keep the
-//! prefetch right, one for each channel acknowledges, and the republisher and the renewer publish.
+//! prefetch right, one serves recalls, one for each channel acknowledges, and the republisher and the renewer publish.
 //!
 //! While any destination has `Order`, jobs must leave the main queue in the order in which they came, also
 //! after a crash. So the session then keeps to one consumer with a fixed prefetch, and gives no ordered
@@ -33,6 +33,10 @@ use crate::protocol::amqp091::{self, BareDelivery, Error, ReadAhead};
 use crate::store::SettingsWatch;
 use crate::store::window::REVIEW_INTERVAL;
 
+mod recalls;
+
+pub use recalls::DirectRecall;
+
 const MAX_RETIRED: usize = 16;
 /// A prefetch that does not fill in this time shows that there is no backlog to be quick for.
 const FILL_TIME: Duration = Duration::from_millis(100);
@@ -61,6 +65,8 @@ struct RunningSession<'a> {
     consumers: mpsc::UnboundedSender<DeliveryStream>,
     /// The state of every channel that may still hold a job. The last is the one that consumes.
     ack_states: RefCell<Vec<Rc<AckState>>>,
+    /// The same for the channels of recalls.
+    recalled: RefCell<Vec<Rc<AckState>>>,
     /// Deliveries that there was no room for, each with the size of the body that was thrown away.
     /// They fill the prefetch until they are given back.
     surplus: RefCell<Vec<(Unacked, usize)>>,
@@ -72,7 +78,7 @@ impl Session {
     pub async fn open(store: &Rc<RabbitStore>) -> Result<Self, Error> {
         let (connection, read_ahead) = store.broker.connect_to_consume("consumer").await?;
         let prepared = store.prepare(&connection).await?;
-        let mut channel = ConsumerChannel::open(&connection, &store.settings).await?;
+        let mut channel = ConsumerChannel::open(&connection, &store.settings, Queue::Main).await?;
         let consumer = channel.widen(store.prefetch.count(), store, &read_ahead).await?;
         tracing::info!("Consumer registered successfully");
         Ok(Self { store: Rc::clone(store), connection, read_ahead, first: (channel, consumer), prepared })
@@ -103,6 +109,7 @@ impl Session {
             renewals,
             consumers,
             ack_states: RefCell::default(),
+            recalled: RefCell::default(),
             surplus: RefCell::default(),
             changed: Notify::new(),
         };
@@ -111,7 +118,10 @@ impl Session {
         let keep_order = running.keep_order_after(stop.clone());
         let hand_out = async {
             let begun = begun;
-            running.manage_channels(&mut channel, &begun, stop).await?;
+            tokio::select! {
+                managed = running.manage_channels(&mut channel, &begun, stop) => managed?,
+                never = running.serve_recalls(&begun) => match never {},
+            }
             let keeps_order = rules.is_used();
             if keeps_order {
                 channel.close_in_order();
@@ -142,7 +152,8 @@ impl Session {
 
 impl RunningSession<'_> {
     fn revoke_receipts(&self) {
-        self.ack_states.borrow().iter().for_each(|ack_state| ack_state.live.set(false));
+        let (of_main, of_recalls) = (self.ack_states.borrow(), self.recalled.borrow());
+        of_main.iter().chain(&*of_recalls).for_each(|ack_state| ack_state.live.set(false));
         let _ = self.store_events.send(StoreEvent::ReceiptsRevoked);
     }
 
@@ -170,7 +181,8 @@ impl RunningSession<'_> {
             self.store.health.consumers.set(channel.consumers());
             // The broker may allow no more channels, which costs only speed.
             if self.should_retire(channel, target).await
-                && let Ok(next) = ConsumerChannel::open(self.connection, &self.store.settings).await
+                && let Ok(next) =
+                    ConsumerChannel::open(self.connection, &self.store.settings, Queue::Main).await
             {
                 self.replace(channel, next, begun).await?;
                 continue;
@@ -287,10 +299,10 @@ impl RunningSession<'_> {
         let deadline = Instant::now() + FILL_TIME;
         channel.ack_state.assign(ChannelState::Filling);
         channel.ack_state.has_received.set(false);
-        while !channel.is_full() && Instant::now() < deadline {
+        while !channel.ack_state.is_full() && Instant::now() < deadline {
             sleep(Duration::from_millis(1)).await;
         }
-        channel.is_full()
+        channel.ack_state.is_full()
     }
 
     /// Takes the deliveries of all consumers. The broker's answers queue behind them, so it waits for
@@ -302,7 +314,7 @@ impl RunningSession<'_> {
                 biased;
                 Some(consumer) = begun.recv() => consumers.push(consumer),
                 Some(next) = consumers.next() => match next {
-                    Ok((delivery, ack_state)) => self.receive(*delivery, &ack_state),
+                    Ok((delivery, ack_state)) => self.receive(*delivery, &ack_state, None),
                     Err(error) => return error,
                 },
             }
@@ -313,10 +325,12 @@ impl RunningSession<'_> {
         }
     }
 
+    /// A job that comes from a hold queue has a count of those `held_behind` it.
     fn receive(
         &self,
         BareDelivery { tag, redelivered, properties, body }: BareDelivery,
         ack_state: &Rc<AckState>,
+        held_behind: Option<usize>,
     ) {
         let RabbitStore { settings, window, prefetch, .. } = &**self.store;
         let size = body.len() + amqp091::message::size(&properties);
@@ -339,7 +353,7 @@ impl RunningSession<'_> {
             }
             return;
         }
-        unacked.slot = Some(window.take(size));
+        (unacked.slot, unacked.held_behind) = (Some(window.take(size)), held_behind.unwrap_or(0));
         let now = clock::time();
         // rabbitmq-worker takes no deadline from it.
         let properties = if settings.wait_delay.is_some() {
@@ -361,8 +375,9 @@ impl RunningSession<'_> {
             job.record.decode_error.is_none()
                 && format::message(job.payload.clone(), &job.properties, None).1.is_none()
         };
-        if amqp091::message::delivery_count(&job.properties) > 0 && is_sound() && !is_ordered(&job.properties)
-        {
+        // A held job that reaches a delivery limit only comes back early.
+        let is_counted = held_behind.is_none() && amqp091::message::delivery_count(&job.properties) > 0;
+        if is_counted && is_sound() && !is_ordered(&job.properties) {
             let _ = self.renewals.send(job);
         } else {
             self.hand_out(job);
