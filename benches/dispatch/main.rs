@@ -18,6 +18,7 @@ mod meter;
 mod node_red;
 mod order;
 mod scheduler;
+mod sharing;
 mod speed;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/it/support/mod.rs"]
@@ -80,6 +81,11 @@ enum Scenario {
     Paths,
     #[value(alias = "churn")]
     Outage,
+    Crowd,
+    Rates,
+    Release,
+    Flood,
+    Stalls,
     Control,
     SharedRate,
     Order,
@@ -127,6 +133,11 @@ fn main() {
             Scenario::Neighbours => urls::neighbours(&broker, options.rounds),
             Scenario::Paths => urls::paths(&broker, &options),
             Scenario::Outage => urls::outage(&broker, &options),
+            Scenario::Crowd => sharing::crowd(&broker),
+            Scenario::Rates => sharing::rates(&broker),
+            Scenario::Release => sharing::release(&broker, &options),
+            Scenario::Flood => sharing::flood(&broker),
+            Scenario::Stalls => sharing::stalls(&broker),
             Scenario::Control => control::size(&broker, &options),
             Scenario::SharedRate => control::shared_rate(&broker),
             Scenario::Order => order::run(&broker, &options),

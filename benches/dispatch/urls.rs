@@ -13,9 +13,9 @@ use crate::support::http::Caller;
 use crate::support::receiver::{Receiver, Scheme, serve, status};
 use crate::support::rig::Rig;
 
-const API: &str = "[Api]\nListen = 127.0.0.1:{port}\n[History]\nUrl = off";
+pub const API: &str = "[Api]\nListen = 127.0.0.1:{port}\n[History]\nUrl = off";
 
-fn on_both_stores(broker: &Broker, config: &str, mut scenario: impl FnMut(&str, &Rig)) {
+pub fn on_both_stores(broker: &Broker, config: &str, mut scenario: impl FnMut(&str, &Rig)) {
     let config = format!("{config}\n{API}");
     let rig = Rig::on(broker, &config);
     scenario("RabbitMQ", &rig);
@@ -24,7 +24,7 @@ fn on_both_stores(broker: &Broker, config: &str, mut scenario: impl FnMut(&str, 
 }
 
 /// Hands a running service a job for each URL: through the main queue if there is one.
-fn submit(rig: &Rig, urls: impl Iterator<Item = String>) {
+pub fn submit(rig: &Rig, urls: impl Iterator<Item = String>) {
     let mut jobs = urls.map(|url| job(&url));
     if !rig.url.is_empty() {
         return rig.client.publish(&rig.name, jobs);
@@ -106,14 +106,16 @@ pub fn paths(broker: &Broker, options: &Options) {
     });
 }
 
+/// How many messages the broker has been sent.
+pub fn publishes(broker: &Broker) -> usize {
+    let query = "lists:sum([maps:get(messages_received_total, C, 0) || C <- maps:values(rabbit_global_counters:overview())]).";
+    broker.ctl(&["eval", query]).trim().parse().unwrap()
+}
+
 /// The outages of both stores run side by side, and end one after the other.
 pub fn outage(broker: &Broker, options: &Options) {
     const JOBS: usize = 50_000;
-    let publishes = || {
-        let query = "lists:sum([maps:get(messages_received_total, C, 0) || C <- maps:values(rabbit_global_counters:overview())]).";
-        broker.ctl(&["eval", query]).trim().parse::<usize>().unwrap()
-    };
-    let (before, length) = (publishes(), Duration::from_secs(60 * options.minutes.unwrap_or(5)));
+    let (before, length) = (publishes(broker), Duration::from_secs(60 * options.minutes.unwrap_or(5)));
     let runs = [("RabbitMQ", Rig::on(broker, API)), ("embedded", Rig::embedded(API))].map(|(store, rig)| {
         let (service, address) = (rig.start(), format!("127.0.0.1:{}", free_port()));
         submit(&rig, std::iter::repeat_n(format!("http://{address}/hook"), JOBS));
@@ -138,7 +140,7 @@ pub fn outage(broker: &Broker, options: &Options) {
              and 99% after {most:.1} s, at {speed:.0} jobs/s"
         );
         if probes > 0 && !rig.url.is_empty() {
-            let per_job = (publishes() - before - probes - JOBS) as f64 / JOBS as f64;
+            let per_job = (publishes(broker) - before - probes - JOBS) as f64 / JOBS as f64;
             let delay = |seen: &crate::support::receiver::Seen| {
                 (seen.at - seen.header("webhook-id").unwrap().parse::<i64>().unwrap()) as f64
             };
