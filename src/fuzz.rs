@@ -157,7 +157,8 @@ fn route(input: &[u8]) -> String {
     };
     let syntax = if pattern.contains('*') { Syntax::Amqp } else { Syntax::Mqtt };
     let matches = Pattern::wildcards(pattern, syntax).map(|pattern| pattern.matches(topic, syntax));
-    let holds = Filter::parse(filter).map(|filter| filter.holds(&serde_json::json!({"a": [{"b": 5}]})));
+    let payload = crate::envelope::json::WrittenJson::parse(r#"{"a": [{"b": 5}]}"#).unwrap();
+    let holds = Filter::parse(filter).and_then(|filter| filter.holds(payload));
     let values = Placeholders { topic, syntax, named: &[("user", topic)] };
     if let Ok(value) = HeaderTemplate::parse(header).and_then(|header| header.value(values)) {
         http::HeaderValue::from_bytes(value.as_bytes()).unwrap();

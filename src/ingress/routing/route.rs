@@ -12,6 +12,7 @@ use serde_json::Value as Json;
 
 use crate::core::message::{Message, Sender};
 use crate::core::time::Time;
+use crate::envelope::json::{self, WrittenJson};
 
 mod cloud_event;
 mod expression;
@@ -55,7 +56,7 @@ pub struct RouteInput<'a> {
     message: &'a Message,
     sender: &'a Sender,
     received: Time,
-    json: OnceCell<Result<Json, String>>,
+    json: OnceCell<Option<WrittenJson<'a>>>,
     payload: OnceCell<Result<Value, String>>,
 }
 
@@ -108,13 +109,8 @@ impl<'a> RouteInput<'a> {
         Self { topic, message, sender, received, json: OnceCell::new(), payload: OnceCell::new() }
     }
 
-    /// `null` if the payload is not JSON.
-    fn json(&self) -> Result<&Json, &String> {
-        let parse = || match crate::envelope::json::text(&self.message.payload) {
-            Ok(text) => parse_json(text).map(Option::unwrap_or_default),
-            Err(_) => Ok(Json::Null),
-        };
-        self.json.get_or_init(parse).as_ref()
+    fn json(&self) -> Option<WrittenJson<'a>> {
+        *self.json.get_or_init(|| WrittenJson::parse(json::text(&self.message.payload).ok()?).ok())
     }
 
     fn variable(&self, name: &str, named: &[(&str, &str)]) -> Result<Value, String> {
@@ -183,11 +179,10 @@ impl Route {
     }
 
     fn filters_hold(&self, input: &RouteInput) -> Result<bool, RouteError> {
-        if self.filters.is_empty() {
-            return Ok(true);
-        }
-        let payload = input.json().map_err(|cause| self.failure("Filter", cause))?;
-        Ok(self.filters.iter().all(|filter| filter.holds(payload)))
+        self.filters.iter().try_fold(true, |holds, filter| match input.json().filter(|_| holds) {
+            Some(payload) => filter.holds(payload).map_err(|cause| self.failure("Filter", &cause)),
+            None => Ok(false),
+        })
     }
 
     fn failure(&self, key: &str, cause: &str) -> RouteError {

@@ -114,15 +114,21 @@ fn json_that_cannot_be_read_is_not_taken_for_a_payload_that_lacks_the_field() {
     let expressions = route::RouteExpressions { when, ..Default::default() };
     let by_filter = Route { filters: vec![Filter::parse("t = 93").unwrap()], ..route("r", "#") };
     let deep = "[".repeat(200) + &"]".repeat(200);
-    for route in [Route { expressions, ..route("r", "#") }, by_filter] {
-        let router = router(vec![route]);
-        let message = |other: &str| incoming("a/b", format!(r#"{{"t": 93, "other": {other}}}"#));
-        assert_eq!(jobs(&router, message("[[1]]")).len(), 1);
-        for other in [&deep, "1e999", r#""\ud83d""#] {
-            let kept = router.read(message(other), NOW).map(drop).map_err(|refusal| refusal.letter.error);
-            assert!(kept.as_ref().is_err_and(|error| error.contains("JSON that cannot be read")), "{kept:?}");
-        }
+    let [by_expression, by_filter] =
+        [Route { expressions, ..route("r", "#") }, by_filter].map(|route| router(vec![route]));
+    let message = |t: &str, other: &str| incoming("a/b", format!(r#"{{"t": {t}, "other": {other}}}"#));
+    let is_kept = |router: &Router, message| {
+        router
+            .read(message, NOW)
+            .is_err_and(|refusal| refusal.letter.error.contains("JSON that cannot be read"))
+    };
+    assert_eq!(jobs(&by_expression, message("93", "[[1]]")).len(), 1);
+    for other in [&deep, "1e999", r#""\ud83d""#] {
+        assert!(is_kept(&by_expression, message("93", other)), "{other}");
+        // A filter reads only its own value.
+        assert_eq!(jobs(&by_filter, message("93", other)).len(), 1);
     }
+    assert!(is_kept(&by_filter, message("1e999", "1")));
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use serde_json::Value as Json;
 
 use super::Regex;
+use crate::envelope::json::WrittenJson;
 
 /// One `Filter` of a route: a path into the payload, and a condition on the value there.
 #[derive(Clone, Debug, PartialEq)]
@@ -63,26 +64,29 @@ impl Filter {
         }
     }
 
-    pub fn holds(&self, payload: &Json) -> bool {
-        let found = self.path.iter().try_fold(payload, |value, step| match value {
-            Json::Array(items) => items.get(step.parse::<usize>().ok()?),
-            value => value.get(step),
+    /// The payload is only walked, since a tree of it can take fifty times its size.
+    pub fn holds(&self, payload: WrittenJson) -> Result<bool, String> {
+        let found = self.path.iter().try_fold(payload, |value, step| match value.items() {
+            Some(mut items) => items.nth(step.parse().ok()?),
+            None => value.entries()?.filter(|(name, _)| name == step).last().map(|(_, value)| value),
         });
-        let text = match found {
-            None | Some(Json::Array(_) | Json::Object(_)) => return false,
-            Some(Json::String(text)) => text,
-            Some(value) => &value.to_string(),
+        let Some(found) = found.filter(|found| !found.get().starts_with(['[', '{'])) else {
+            return Ok(false);
         };
-        match (&self.test, found) {
+        let found: Json = serde_json::from_str(found.get())
+            .map_err(|error| format!("the payload is JSON that cannot be read: {error}"))?;
+        let text = match &found {
+            Json::String(text) => text,
+            value => &value.to_string(),
+        };
+        Ok(match (&self.test, &found) {
             (Condition::Holds(regex), _) => regex.is_in(text),
             // Whole numbers are compared as text, since a float would blur long ones.
-            (Condition::Equals(wanted), Some(Json::Number(number)))
-                if number.is_f64() || wanted.contains('.') =>
-            {
+            (Condition::Equals(wanted), Json::Number(number)) if number.is_f64() || wanted.contains('.') => {
                 wanted.parse().ok() == number.as_f64()
             }
             (Condition::Equals(wanted), _) => text == wanted,
-        }
+        })
     }
 }
 
@@ -94,7 +98,8 @@ mod tests {
     fn filters_compare_one_value() {
         let payload =
             serde_json::json!({"s": {"level": "high", "n": 5.0, "on": true}, "list": [1, {"a": null}]});
-        let holds = |text| Filter::parse(text).unwrap().holds(&payload);
+        let payload = payload.to_string().replacen('{', r#"{"s": 1, "huge": 1e999,"#, 1);
+        let holds = |text| Filter::parse(text).unwrap().holds(WrittenJson::parse(&payload).unwrap()).unwrap();
         assert_eq!(
             ["s.level = high", "s.level ~ ^h", "s.n=5", "s.on = true", "list.1.a = null"].map(holds),
             [true; 5]
