@@ -50,6 +50,7 @@ named! {
         DuplicateKey = "duplicate_key",
         Field = "field",
         Filtered = "filtered",
+        HalfMessage = "half_message",
         Header = "header",
         Login = "login",
         MqttSession = "mqtt_session",

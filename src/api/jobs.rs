@@ -24,6 +24,7 @@ use crate::core::store::{Entry, Unavailable, WriteError};
 use crate::envelope::json::{WrittenJson, text};
 use crate::envelope::schema::EnvelopeSchema;
 use crate::ingress::source::SourceHandle;
+use crate::protocol::arrival::Arrival;
 use crate::protocol::limits::{ARRIVAL_TIMEOUT, MemoryPermit, SMALL};
 
 const MAX_JOBS: usize = 10_000;
@@ -223,6 +224,7 @@ pub async fn read_body(request: ApiRequest, handle: &SourceHandle) -> Result<(By
         return Err(too_large());
     }
     let is_encoded = request.headers().contains_key(CONTENT_ENCODING);
+    let arrival = request.extensions().get::<Arrival>().cloned();
     let (mut incoming, mut body, mut early) = (request.into_body(), BytesMut::new(), None);
     let deadline = tokio::time::Instant::now() + ARRIVAL_TIMEOUT;
     let too_slow =
@@ -252,6 +254,7 @@ pub async fn read_body(request: ApiRequest, handle: &SourceHandle) -> Result<(By
         None => in_time(handle.limits.budget.permit_for_bytes(body.len())).await?,
     };
     permit.shrink_to(body.len());
+    arrival.inspect(|arrival| arrival.finish(0));
     Ok((body.freeze(), permit))
 }
 

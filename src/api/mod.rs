@@ -20,6 +20,7 @@ use crate::ingress::Stop;
 use crate::ingress::listener::{self, Accepted};
 use crate::ingress::source::SourceHandle;
 use crate::net::Stream;
+use crate::protocol::arrival::Arrival;
 
 mod access;
 mod charts;
@@ -101,10 +102,13 @@ pub async fn run(
 
 /// Closing a socket with unread data resets it, and a client that is still sending its body would
 /// never read why it was refused.
-async fn discard_rest(mut stream: Stream) {
+async fn discard_rest(mut stream: Stream, arrival: &Arrival) {
     let _ = stream.shutdown().await;
-    let mut buffer = vec![0; 16 * 1024];
-    while let Ok(Ok(1..)) = tokio::time::timeout(DISCARD_SILENCE, stream.read(&mut buffer)).await {}
+    let mut buffer = vec![0; 4096];
+    arrival.finish(0);
+    while let Ok(Ok(1..)) = tokio::time::timeout(DISCARD_SILENCE, stream.read(&mut buffer)).await {
+        arrival.finish(0);
+    }
 }
 
 impl Settings {
@@ -126,8 +130,16 @@ impl Settings {
 impl ApiServer {
     async fn serve(self: Rc<Self>, mut stream: Stream, client: Accepted) -> Result<(), String> {
         let (api, login) = (&*self, &client.sender.take().user);
-        let service = hyper::service::service_fn(|request| async move {
-            Ok::<_, Infallible>(api.answer(request, login).await.unwrap_or_else(Problem::into_reply))
+        let arrival = &client.arrival;
+        arrival.lift_time_limit();
+        let service = hyper::service::service_fn(|mut request: ApiRequest| async move {
+            if hyper::body::Body::is_end_stream(request.body()) {
+                arrival.finish(0);
+            }
+            request.extensions_mut().insert(arrival.clone());
+            let answer = api.answer(request, login).await;
+            arrival.finish(0);
+            Ok::<_, Infallible>(answer.unwrap_or_else(Problem::into_reply))
         });
         let mut builder = hyper::server::conn::http1::Builder::new();
         builder.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(MAX_HEAD);
@@ -141,7 +153,10 @@ impl ApiServer {
         }
         client
             .stop
-            .run_until_cancelled(Box::pin(tokio::time::timeout(DISCARD_TIMEOUT, discard_rest(stream))))
+            .run_until_cancelled(Box::pin(tokio::time::timeout(
+                DISCARD_TIMEOUT,
+                discard_rest(stream, arrival),
+            )))
             .await;
         Ok(())
     }

@@ -68,7 +68,7 @@ fn amqp091(input: &[u8]) -> String {
 fn amqp10(input: &[u8]) -> String {
     with_peer(input, async |stream| {
         let (mut guard, mut engine) =
-            FrameGuard::start(stream, &[], Some(&Rc::new(Limits::new(MAX_SIZE, false))));
+            FrameGuard::start(stream, &[], Some(&Rc::new(Limits::new(MAX_SIZE, false))), Default::default());
         let mut passed = Vec::new();
         tokio::select! {
             fault = guard.fault() => fault,

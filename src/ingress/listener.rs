@@ -19,6 +19,7 @@ use crate::core::message::Sender;
 use crate::core::text::{Escaped, clip};
 use crate::ingress::source::SourceState;
 use crate::net::Stream;
+use crate::protocol::arrival::Arrival;
 use crate::tls;
 use crate::warnings::Skip;
 
@@ -57,6 +58,8 @@ pub struct Accepted {
     pub stop: Stop,
     pub deadline: Instant,
     pub peer: SocketAddr,
+    /// The message that it is in the middle of.
+    pub arrival: Arrival,
     /// Who it has shown itself to be so far.
     pub sender: RefCell<Sender>,
     file_login: RefCell<Option<FileLogin>>,
@@ -120,6 +123,7 @@ pub async fn run<F: Future<Output = Result<(), String>> + 'static>(
             stop: stop.child_token(),
             deadline,
             peer,
+            arrival: Arrival::default(),
             sender: RefCell::default(),
             file_login: RefCell::default(),
         };
@@ -141,7 +145,7 @@ pub async fn run<F: Future<Output = Result<(), String>> + 'static>(
                         Err(error) => return Err(format!("TLS failed: {}", tls::describe(&error))),
                     },
                 };
-                serve(stream, client).await
+                serve(client.arrival.watch(stream), client).await
             };
             if let Err(cause) = served.await {
                 tracing::info!("Source \"{}\" closed the connection from {peer}: {cause}", handle.name);

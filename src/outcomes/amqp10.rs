@@ -32,7 +32,8 @@ pub struct Amqp10Publisher {
 
 impl Amqp10Publisher {
     pub async fn connect(settings: &Settings, url: &BrokerUrl) -> Result<Self, String> {
-        let (guard, inner) = FrameGuard::start(url.connect(&settings.trust).await?, &[], None);
+        let (guard, inner) =
+            FrameGuard::start(url.connect(&settings.trust).await?, &[], None, Default::default());
         Ok(Self { connection: client::open(inner, url, None).await?, links: HashMap::new(), guard })
     }
 

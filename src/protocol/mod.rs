@@ -2,6 +2,7 @@
 
 pub mod amqp091;
 pub mod amqp10;
+pub mod arrival;
 pub mod limits;
 pub mod mqtt;
 pub mod url;

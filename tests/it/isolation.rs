@@ -1,5 +1,6 @@
 //! URLs that share a host, backlogs that come back, and the operator's retry. Each on both stores.
 
+use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
@@ -8,11 +9,11 @@ use serde_json::{Value, json};
 use crate::contract::{SMALL_WINDOW, on_both_stores};
 use crate::http_api::API;
 use crate::support::broker::Broker;
-use crate::support::http::Caller;
+use crate::support::http::{Caller, connect};
 use crate::support::process::{Process, Signal};
 use crate::support::receiver::{Receiver, status};
 use crate::support::rig::{READY, Rig};
-use crate::support::{eventually, unix_millis, until};
+use crate::support::{eventually, free_port, unix_millis, until};
 
 on_both_stores!(
     a_url_in_trouble_stalls_no_neighbour_and_shows_in_the_status,
@@ -284,7 +285,7 @@ fn a_backlog_comes_back_on_two_copies_past_the_held_jobs_of_other_hosts() {
     let _second = Process::spawn(rig.command().arg("conf").env("HAREPOST_LOG_LOGFILE", "log2"));
     until("the second copy", || rig.logged("log2", READY) > 0);
     // So many hosts that they are in every hold queue, as good as surely.
-    let dead_port = crate::support::free_port();
+    let dead_port = free_port();
     for host in 2..40 {
         rig.send_many(10_000..10_150, &json!({"url": format!("http://127.0.0.{host}:{dead_port}/")}));
     }
@@ -307,4 +308,28 @@ fn a_held_job_expires_at_its_deadline() {
     Caller::to(rig.port).send("PUT /api/v1/paused/127.0.0.1", &Value::Null);
     rig.send_many(0..50, &json!({"url": rig.receiver.url("/"), "expiration": unix_millis() + 3000}));
     assert!(rig.dead(50).iter().all(|letter| letter["reason"] == "expired"));
+}
+
+#[test]
+fn clients_that_stop_in_the_middle_of_a_message_make_way_for_others_on_every_listener() {
+    let ports = [free_port(), free_port()];
+    let [mqtt, amqp] = ports.map(|port| format!("Listen = 127.0.0.1:{port}"));
+    let rig = Rig::with_api(&format!(
+        "[Source \"m\"]\nProtocol = mqtt\n{mqtt}\n[Source \"a\"]\nProtocol = amqp10\n{amqp}"
+    ));
+    let _service = rig.start();
+    let starts: [(u16, &[u8]); 3] = [
+        (rig.port, b"POST /api/v1/jobs HTTP/1.1\r\nHost: 127.0.0.1\r\nContent-Length: 60001\r\n\r\n"),
+        (ports[0], b"\x10\x0d\0\x04MQTT\x04\x02\0\0\0\x01a\x32\xe1\xd4\x03\0\x01t\0\x01"),
+        (ports[1], b"AMQP\0\x01\0\0\0\0\xf0\0"),
+    ];
+    let cut_off = || Caller::to(rig.port).metric("skipped_total{kind=\"half_message\"}");
+    for (number, (port, start)) in starts.into_iter().enumerate() {
+        let before = cut_off();
+        let mut clients = Vec::from_iter((0..450).map(|_| connect(port)));
+        clients.iter_mut().for_each(|client| client.write_all(&[start, &[b' '; 20_000]].concat()).unwrap());
+        until("one to be cut off", || cut_off() > before);
+        rig.send(&number.to_string(), &json!({"url": rig.receiver.url("/"), "body": "x".repeat(50_000)}));
+        rig.receiver.wait_for_each(number + 1);
+    }
 }

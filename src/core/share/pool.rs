@@ -141,9 +141,13 @@ impl<K: PartialEq + Clone> SlotPool<K> {
 
     pub fn leave(&mut self, key: &K, claim: Claim) {
         let members = &mut self.queue(claim).members;
-        if members.pop_front_if(|first| first == key).is_none() {
-            members.iter().rposition(|other| other == key).map(|place| members.remove(place));
-        }
+        // Most often it is the first, or has only just joined.
+        let place = if members.front() == Some(key) {
+            Some(0)
+        } else {
+            members.iter().rposition(|other| other == key)
+        };
+        place.and_then(|place| members.remove(place));
         if members.is_empty() && members.capacity() > 64 {
             members.shrink_to(4);
         }

@@ -42,7 +42,8 @@ pub async fn serve(mut stream: Stream, client: Accepted) -> Result<(), String> {
             if &header == PLAIN_HEADER { "it gave no login" } else { "it does not speak AMQP 1.0" }.into()
         );
     }
-    let (mut guard, inner) = FrameGuard::start(stream, &header, Some(&client.handle.limits));
+    let (mut guard, inner) =
+        FrameGuard::start(stream, &header, Some(&client.handle.limits), client.arrival.clone());
     let opened = tokio::select! {
         opened = client.in_time(open(inner, &header == SASL_HEADER, &client)) => opened.and_then(|opened| opened),
         fault = guard.fault() => Err(fault),

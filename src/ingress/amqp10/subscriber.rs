@@ -33,8 +33,12 @@ struct AttachedLink {
 pub async fn run(settings: &Settings, subscriber: &Subscriber) {
     let durable = settings.subscription.as_ref();
     let connect = async |url: &BrokerUrl| {
-        let (mut guard, inner) =
-            FrameGuard::start(url.connect(&settings.trust).await?, &[], Some(&subscriber.handle.limits));
+        let (mut guard, inner) = FrameGuard::start(
+            url.connect(&settings.trust).await?,
+            &[],
+            Some(&subscriber.handle.limits),
+            Default::default(),
+        );
         let rabbitmq = Rc::clone(&guard.rabbitmq);
         let attach = async {
             let connection = open(inner, url, durable.map(|durable| durable.container_id.as_str())).await?;

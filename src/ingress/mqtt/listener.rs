@@ -24,12 +24,14 @@ const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 pub async fn serve(mut stream: Stream, client: Accepted) -> Result<(), String> {
     // Boxed, like all else that an idle connection has no use for.
     if let Some(origins) = &client.settings.websocket {
-        let accept = websocket::accept(stream, origins, client.handle.limits.max_encoded());
+        let accept =
+            websocket::accept(stream, client.arrival.clone(), origins, client.handle.limits.max_encoded());
         let Some(accepted) = Box::pin(client.in_time(accept)).await?? else { return Ok(()) };
         stream = accepted;
     }
     let (read, write) = tokio::io::split(stream);
     let (mut frames, mut writer) = (Frames::new(read, Duration::MAX), PacketWriter::new(write, Version::V3));
+    frames.arrival = Some(client.arrival.clone());
     let Some(device) = Box::pin(client.in_time(greet(&mut frames, &mut writer, &client))).await?? else {
         return Ok(());
     };

@@ -22,6 +22,7 @@ use super::MAX_FRAME;
 use super::address::RabbitVersion;
 use super::value::ValueReader;
 use crate::net::Stream;
+use crate::protocol::arrival::Arrival;
 use crate::protocol::limits::Limits;
 use crate::protocol::limits::{ARRIVAL_TIMEOUT, MemoryPermit, SMALL};
 use crate::warnings::Skip;
@@ -84,7 +85,12 @@ impl TransferBuffer {
 impl FrameGuard {
     /// Starts the guard, and gives the stream for fe2o3-amqp. `start` is what has been read from the
     /// peer already. With no limits, no message may come.
-    pub fn start(stream: Stream, start: &[u8], limits: Option<&Rc<Limits>>) -> (Self, DuplexStream) {
+    pub fn start(
+        stream: Stream,
+        start: &[u8],
+        limits: Option<&Rc<Limits>>,
+        arrival: Arrival,
+    ) -> (Self, DuplexStream) {
         let (ours, theirs) = io::duplex(PIPE);
         let ((from_peer, to_peer), (from_engine, to_engine)) = (io::split(stream), io::split(ours));
         let mut guard = Self {
@@ -107,7 +113,7 @@ impl FrameGuard {
             to_engine,
             passed: BytesMut::new(),
         };
-        guard.inbound.spawn_local(inbound.run(from_peer, start.into()));
+        guard.inbound.spawn_local(inbound.run(from_peer, start.into(), arrival));
         guard.outbound.spawn_local(pass_out(from_engine, to_peer));
         (guard, theirs)
     }
@@ -147,11 +153,17 @@ struct Inbound {
 }
 
 impl Inbound {
-    async fn run(mut self, mut peer: ReadHalf<Stream>, mut buffer: BytesMut) -> Result<(), String> {
+    async fn run(
+        mut self,
+        mut peer: ReadHalf<Stream>,
+        mut buffer: BytesMut,
+        arrival: Arrival,
+    ) -> Result<(), String> {
         let mut sweeps = tokio::time::interval(ARRIVAL_TIMEOUT / 6);
         loop {
             while let Some(size) = whole_frame(&buffer)? {
                 self.pass(&buffer.split_to(size)).await?;
+                arrival.finish(buffer.len());
             }
             self.flush().await;
             buffer.reserve(PIPE / 2);

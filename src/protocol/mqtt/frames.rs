@@ -7,8 +7,9 @@ use tokio::io::{AsyncReadExt, ReadHalf};
 
 use super::Error;
 use crate::net::Stream;
+use crate::protocol::arrival::Arrival;
 use crate::protocol::limits::Limits;
-use crate::protocol::limits::{ARRIVAL_TIMEOUT, MemoryPermit, SMALL};
+use crate::protocol::limits::{MemoryPermit, SMALL};
 
 pub const CONNECT: u8 = 1;
 pub const PUBLISH: u8 = 3;
@@ -23,6 +24,8 @@ pub struct Frames {
     /// How long the peer may be silent.
     pub read_timeout: Duration,
     is_busy: bool,
+    /// Set on a listener.
+    pub arrival: Option<Arrival>,
 }
 
 /// One packet that is not decoded yet.
@@ -41,14 +44,15 @@ impl Frame {
 
 impl Frames {
     pub fn new(stream: ReadHalf<Stream>, read_timeout: Duration) -> Self {
-        Self { stream, buffer: BytesMut::new(), read_timeout, is_busy: false }
+        Self { stream, buffer: BytesMut::new(), read_timeout, is_busy: false, arrival: None }
     }
 
     /// Reads the next packet where no PUBLISH is expected. Nothing if the stream ends first.
     pub async fn control(&mut self) -> Result<Option<Frame>, Error> {
         match self.header().await? {
             Some((header_size, size @ ..=SMALL)) if self.buffer[0] & 0x0f == 0 => {
-                Ok(Some(Frame { bytes: self.take(size).await?, header_size, size }))
+                let bytes = self.take(size).await?;
+                Ok(Some(self.finish(Frame { bytes, header_size, size })))
             }
             Some(_) => Err("this is not MQTT, or a packet is larger than 64 KiB".into()),
             None => Ok(None),
@@ -67,16 +71,16 @@ impl Frames {
             // Enough of one that is too large to hold any topic and the packet id after it.
             let kept = if size > limits.max_encoded() { size.min(SMALL + 16) } else { size };
             let permit = self.permit_for(limits, kept).await?;
-            let limit = if limits.is_subscription { Duration::MAX } else { ARRIVAL_TIMEOUT };
-            let read = Box::pin(tokio::time::timeout(limit, self.take_large(kept, size))).await;
-            (
-                read.map_err(|_| format!("a message took more than {ARRIVAL_TIMEOUT:?} to arrive"))??,
-                Some(permit),
-            )
+            (Box::pin(self.take_large(kept, size)).await?, Some(permit))
         } else {
             return Err("a control packet is larger than 64 KiB".into());
         };
-        Ok(Some((Frame { bytes, header_size, size }, permit)))
+        Ok(Some((self.finish(Frame { bytes, header_size, size }), permit)))
+    }
+
+    fn finish(&self, frame: Frame) -> Frame {
+        self.arrival.iter().for_each(|arrival| arrival.finish(self.buffer.len()));
+        frame
     }
 
     /// Waits for a permit. A device that has waited for longer than its keep-alive has given up on this
@@ -107,6 +111,10 @@ impl Frames {
     }
 
     async fn take(&mut self, size: usize) -> Result<BytesMut, Error> {
+        // Else an idle connection would keep a buffer of that size.
+        if size > BUSY_READ {
+            return Box::pin(self.take_large(size, size)).await;
+        }
         while self.buffer.len() < size {
             self.read_more().await?;
         }

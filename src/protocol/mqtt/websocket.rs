@@ -20,6 +20,7 @@ use tokio_util::sync::PollSemaphore;
 
 use crate::core::text::{Escaped, clip};
 use crate::net::Stream;
+use crate::protocol::arrival::Arrival;
 use crate::protocol::limits::{ARRIVAL_TIMEOUT, SMALL};
 
 const SUBPROTOCOLS: [&str; 2] = ["mqtt", "mqttv3.1"];
@@ -38,6 +39,7 @@ struct MeteredStream {
     /// What was read to tell the protocols apart.
     first: Option<u8>,
     read: usize,
+    arrival: Arrival,
     permits: PollSemaphore,
     permit: Option<(OwnedSemaphorePermit, Pin<Box<Sleep>>)>,
 }
@@ -51,6 +53,7 @@ struct Upgrade<'a> {
 /// Gives the MQTT stream of a client that may or may not speak WebSocket. Nothing if it leaves without a word.
 pub async fn accept(
     mut stream: Stream,
+    arrival: Arrival,
     allowed: &[String],
     max_size: usize,
 ) -> Result<Option<Stream>, String> {
@@ -63,7 +66,7 @@ pub async fn accept(
         ))));
     }
     let permits = PollSemaphore::new(Arc::clone(&LARGE_MESSAGES));
-    let stream = MeteredStream { stream, first: Some(first), read: 0, permits, permit: None };
+    let stream = MeteredStream { stream, first: Some(first), read: 0, arrival, permits, permit: None };
     // Small buffers, because most devices are idle most of the time.
     let config = WebSocketConfig::default().read_buffer_size(2048).write_buffer_size(0);
     let config = config.max_message_size(Some(max_size)).max_frame_size(Some(max_size));
@@ -177,6 +180,7 @@ impl MeteredStream {
     fn forget(&mut self, payload: usize) {
         const HEADER: usize = 6;
         self.read = self.read.saturating_sub(HEADER + payload);
+        self.arrival.forget(HEADER + payload);
     }
 }
 

@@ -103,7 +103,7 @@ impl ModelStore {
             return None;
         }
         let is_empty = self.first.is_empty() && self.ready.is_empty();
-        let direct = self.direct.pop_front_if(|_| is_empty || self.budget % 2 == 0);
+        let direct = if is_empty || self.budget % 2 == 0 { self.direct.pop_front() } else { None };
         let in_line = || Some((self.first.pop_front().or_else(|| self.ready.pop_front())?, 0));
         direct.or_else(in_line).inspect(|_| self.budget -= 1)
     }

@@ -316,9 +316,8 @@ impl World {
 
     fn end_attempts(&mut self, index: usize) {
         let (now, instance) = (self.clock(), &mut self.instances[index]);
-        while let Some((_, size)) = instance.unconfirmed.pop_front_if(|(at, _)| *at <= now.tick) {
-            instance.leased_bytes -= size;
-        }
+        let confirmed = instance.unconfirmed.partition_point(|&(at, _)| at <= now.tick);
+        instance.leased_bytes -= instance.unconfirmed.drain(..confirmed).map(|(_, size)| size).sum::<usize>();
         while let Some(first) = instance.under_way.first_entry().filter(|first| first.key().0 <= now.tick) {
             let (attempt, result) = first.remove();
             let receiver = self.jobs[number(&attempt.leased.job)].receiver;
