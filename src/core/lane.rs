@@ -237,19 +237,20 @@ impl Lane {
         self.urls.get(self.urls.key_of_name(name)).is_some_and(|url| url.backlog.is_some())
     }
 
-    pub fn push(&mut self, leased: Box<LeasedJob>, now: Tick) -> UrlKey {
+    /// Also says whether the job may change what the lane would do with a turn.
+    pub fn push(&mut self, leased: Box<LeasedJob>, now: Tick) -> (UrlKey, bool) {
         let (key, retried) = (self.urls.key(&leased.job), leased.job.progress.retried);
         if self.urls.pool.waiting() == 0 {
             self.limiter.resume(now);
         }
         retried.into_iter().for_each(|at| self.heed_retry(at));
-        let is_known = self.urls.change(key, now, |url| {
+        let (is_known, is_first) = self.urls.change(key, now, |url| {
             retried.into_iter().for_each(|at| url.heed_retry(at));
             url.push(leased, now);
-            key.is_name() || url.activity.record.is_known
+            (key.is_name() || url.activity.record.is_known, url.queued() == 1)
         });
         self.urls.pool.note_job(&key, is_known, now);
-        key
+        (key, is_first || retried.is_some())
     }
 
     /// Ends the waits of the host and all its URLs, for the operator.

@@ -48,8 +48,10 @@ pub struct Shares {
 
 impl Shares {
     pub fn take(&mut self, class: Class, is_busy: bool, amount: usize) {
-        let (usual, reserve) = self.rooms(class, is_busy);
-        self.of_reserve[class as usize] += amount.saturating_sub(usual).min(reserve);
+        if !is_busy {
+            let (usual, reserve) = self.rooms(class, is_busy);
+            self.of_reserve[class as usize] += amount.saturating_sub(usual).min(reserve);
+        }
         self.held[class as usize] += amount;
     }
 

@@ -78,6 +78,15 @@ impl Lane {
             }
             opens_at = opens_at.max(self.host.next_chance(!url.breaker.has_failed())?);
         }
+        // A latency may be a hiccup, so it counts only once jobs have stood for a while.
+        let has_stood = url.oldest().is_some_and(|(joined, _)| now - joined >= REVIEW_TICKS);
+        let is_suspect = has_stood || url.backlog.is_some();
+        let has_rate =
+            self.destination.rate.is_some() || url.own_settings().is_some_and(|own| own.rate.is_some());
+        let is_moving = activity.in_flight > 0 && now < activity.record.answered_at + REVIEW_TICKS;
+        if is_moving && activity.record.is_known && is_trusted && !is_suspect && !has_rate {
+            return Some(0.0);
+        }
         // The URLs take turns, so each of this one's jobs waits for one of every other's.
         let others = (self.urls.pool.waiting().max(1) as f64).min(self.queued() as f64 / queued);
         let by_rate = url.rate_interval(self.copies).max(self.rate_interval() * others);
@@ -95,9 +104,7 @@ impl Lane {
                 if is_admitted { 0.0 } else { at_all() },
             )
         };
-        // A latency may be a hiccup, so it counts only once jobs have stood for a while.
-        let has_stood = url.oldest().is_some_and(|(joined, _)| now - joined >= REVIEW_TICKS);
-        let latency = if has_stood || url.backlog.is_some() { activity.latency(now) } else { 0.0 };
+        let latency = if is_suspect { activity.latency(now) } else { 0.0 };
         // With no slot for further attempts, each follows the end of the one before.
         let (first, slots) = (round_time(false), url.slots(self.destination.concurrency));
         let one_by_one = first + if activity.record.is_known { activity.latency(now) } else { f64::INFINITY };

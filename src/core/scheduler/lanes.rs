@@ -19,7 +19,7 @@ use crate::core::lane::{
     AttemptReport, AttemptTicket, Common, Deferral, Lane, LaneState, Patience, REVIEW_TICKS, Shortage, Turn,
     UrlKey,
 };
-use crate::core::share::{Capacity, Claim, Demand};
+use crate::core::share::{Capacity, Claim, Class, Demand};
 use crate::core::store::{LeasedJob, LeasedJobs};
 use crate::core::time::{Now, Tick};
 use crate::core::url::{Origin, Url};
@@ -216,10 +216,13 @@ impl Lanes {
         }
         self.queued.add(&leased);
         self.capacity.pool.note_job(&origin, true, now);
-        let (key, patience) = (lane.push(leased, now), self.queued.patience(&self.capacity, elsewhere));
+        let ((key, is_news), patience) =
+            (lane.push(leased, now), self.queued.patience(&self.capacity, elsewhere));
         let removed =
             if patience.is_ample() { None } else { lane.make_room(key, patience, &self.capacity, now) };
-        ask_for_turn(&mut self.capacity, &mut self.reviews, lane, &origin, now);
+        if is_news {
+            ask_for_turn(&mut self.capacity, &mut self.reviews, lane, &origin, now);
+        }
         if let Some((leased, deferral)) = removed {
             self.queued.remove(&leased);
             self.steps.push_back(LaneStep::SetAside(leased, deferral));
@@ -280,7 +283,17 @@ impl Lanes {
         if lane.end(report, now, observer) && lane.has_backlog() {
             schedule_review(&mut self.reviews, lane, &origin, now.tick);
         }
-        ask_for_turn(&mut self.capacity, &mut self.reviews, lane, &origin, now.tick);
+        // With no other lane to get ahead of, any claim will do until `serve` looks at the lane.
+        let usual = Claim { class: Class::Answering, is_busy: true, is_large: false };
+        if lane.claim.is_none()
+            && report.ticket.class == usual.class
+            && lane.queued() > 0
+            && self.capacity.pool.waiting() == 0
+        {
+            wait_as(&mut self.capacity, lane, &origin, Some(usual));
+        } else {
+            ask_for_turn(&mut self.capacity, &mut self.reviews, lane, &origin, now.tick);
+        }
         if report.verdict == Verdict::Failed {
             self.note_trouble(now.tick);
         }
