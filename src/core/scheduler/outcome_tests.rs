@@ -8,6 +8,7 @@ use super::rig::{BreakerChanges, CancelledIds, EPOCH, Rig, job};
 use super::tests::{all_with, ending, secs, status};
 use super::*;
 use crate::core::batch::BatchFormat;
+use crate::core::destination::Destinations;
 use crate::core::job::{JobOptions, Progress};
 use crate::core::message::SourceInfo;
 use crate::core::order::{KeyMembership, Order, OrderKey};

@@ -3,7 +3,7 @@ use proptest::prelude::*;
 use super::rig::{EPOCH, Rig};
 use super::*;
 use crate::core::breaker::BreakerState;
-use crate::core::destination::Rate;
+use crate::core::destination::{Destinations, Rate};
 use crate::core::job::{JobOptions, Progress};
 use crate::core::lane::MAX_STAY;
 use crate::core::retry::Retry;
