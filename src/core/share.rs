@@ -60,6 +60,15 @@ impl Shares {
         self.of_reserve[class as usize] = self.of_reserve[class as usize].saturating_sub(amount);
     }
 
+    /// Whether the capacity is large enough for those that answer to have a reserve.
+    pub fn has_reserve(&self) -> bool {
+        self.own(Class::Answering as usize) / 2 > 0
+    }
+
+    fn own(&self, class: usize) -> usize {
+        (self.capacity * OWN_SHARES[class] + 16) / 32
+    }
+
     pub fn total(&self) -> usize {
         self.held.iter().sum()
     }
@@ -76,7 +85,7 @@ impl Shares {
 
     /// What is left for a destination outside its class's reserve, and within.
     fn rooms(&self, class: Class, is_busy: bool) -> (usize, usize) {
-        let own = |class: usize| (self.capacity * OWN_SHARES[class] + 16) / 32;
+        let own = |class: usize| self.own(class);
         // A class's reserve counts as taken, whether it is or not.
         let taken = |class: usize| self.held[class] - self.of_reserve[class] + own(class) / 2;
         let free = self.capacity.saturating_sub((0..5).map(taken).sum());

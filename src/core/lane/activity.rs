@@ -57,7 +57,8 @@ impl Activity {
         };
         // The last reserve is only for those that give it back at once. An outage can spread, so it is not for
         // one that counts as answering only by a shortage.
-        let is_sure = answered_at >= pool.just_now() && latency < REVIEW_TICKS as f32;
+        let is_sure =
+            !pool.slots.has_reserve() || (answered_at >= pool.just_now() && latency < REVIEW_TICKS as f32);
         Claim {
             class,
             is_busy: self.in_flight > 0 || (class == Class::Answering && !is_sure),

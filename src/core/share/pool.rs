@@ -76,7 +76,7 @@ impl<K: PartialEq + Clone> SlotPool<K> {
     pub fn has_slot(&self, Claim { class, is_busy, .. }: Claim, now: Tick) -> bool {
         let (size, taken) = (self.slots.capacity, self.slots.total());
         match class {
-            _ if taken >= size => false,
+            _ if taken == 0 || taken >= size => taken == 0,
             _ if self.is_shared(now) => self.slots.room(class, is_busy) > 0,
             Class::Answering | Class::Quiet | Class::Slow => true,
             Class::New if !is_busy => taken < size - size / 16,

@@ -184,3 +184,16 @@ fn it_is_reported_if_more_than_the_reserve_hang_just_after_they_have_answered() 
     world.run_for(60_000);
     assert_eq!(world.shortage(), None);
 }
+
+#[test]
+fn destinations_use_every_slot_of_a_pool_that_is_too_small_for_shares() {
+    for (slots, layout) in [1, 2, 5].into_iter().flat_map(|slots| LAYOUTS.map(|(layout, _)| (slots, layout)))
+    {
+        let host = Destination { concurrency: slots, ..Destination::default() };
+        let concurrency = if layout == Layout::OwnHosts { slots } else { 512 };
+        let mut world = World::new(StoreKind::Rabbit, 1, Settings { concurrency, ..all_with(host) });
+        let all = world.add_many(layout, slots + 1, QUICK);
+        world.break_down(all, Behaviour::Answers(400), 10, SMALL);
+        world.finish_within((400 * 10 * (slots + 1) / slots + 900) as Tick);
+    }
+}
