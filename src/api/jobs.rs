@@ -249,6 +249,7 @@ pub async fn read_body(request: ApiRequest, handle: &SourceHandle) -> Result<(By
             Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, detail).with(ACCEPT_ENCODING, "identity")
         );
     }
+    arrival.iter().for_each(Arrival::set_whole);
     let mut permit = match early {
         Some(permit) => permit,
         None => in_time(handle.limits.budget.permit_for_bytes(body.len())).await?,

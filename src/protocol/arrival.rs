@@ -34,6 +34,7 @@ struct Unfinished {
     /// How long the rest has been waited for.
     waited: Duration,
     has_no_time_limit: bool,
+    is_whole: bool,
 }
 
 /// A connection that is read only as far as its `Arrival` allows.
@@ -63,10 +64,15 @@ impl Arrival {
         self.lock().has_no_time_limit = true;
     }
 
+    /// Says that a message is whole, so that its client is silent by right. It keeps its place until `finish`.
+    pub fn set_whole(&self) {
+        self.lock().is_whole = true;
+    }
+
     /// Says that a message is whole and counted elsewhere, and that so many bytes after it have been read.
     pub fn finish(&self, left: usize) {
         let mut unfinished = self.lock();
-        (unfinished.bytes, unfinished.waited) = (left, Duration::ZERO);
+        (unfinished.bytes, unfinished.waited, unfinished.is_whole) = (left, Duration::ZERO, false);
         unfinished.place.take_if(|_| left < WITHOUT_PLACE);
     }
 
@@ -119,7 +125,7 @@ impl ArrivingStream {
         while unfinished.place.is_some() || (unfinished.bytes > 0 && !unfinished.has_no_time_limit) {
             ready!(self.check.get_or_insert_with(|| Box::pin(sleep(CHECK_INTERVAL))).as_mut().poll(context));
             (self.check, unfinished.waited) = (None, unfinished.waited + CHECK_INTERVAL);
-            let is_silent = !std::mem::take(&mut self.has_progressed);
+            let is_silent = !std::mem::take(&mut self.has_progressed) && !unfinished.is_whole;
             if is_silent && unfinished.place.is_some() && self.places.available_permits() == 0 {
                 return Poll::Ready(
                     "it stopped in the middle of a message, and others need the memory".into(),
