@@ -291,6 +291,9 @@ impl Dispatcher {
                     decode_error.unwrap_or_else(|| invalid.cause.to_string()),
                 ),
             };
+        if let Some(key) = progress.hold_key().filter(|_| receipt.held_behind() > 0) {
+            self.scheduler.recall_whole(key);
+        }
         let letter = DeadLetterCause {
             id: id.as_str().to_owned(),
             reason: Reason::Invalid,

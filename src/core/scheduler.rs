@@ -210,6 +210,11 @@ impl Scheduler {
         self.lanes.end_all(&|leased| is_withdrawn(&*self.cancellations, leased), now.tick);
     }
 
+    /// Has all jobs of a key handed out, if no lane can be told of them.
+    pub fn recall_whole(&mut self, key: HoldKey) {
+        self.lanes.recall_whole(key);
+    }
+
     pub fn end_recall(&mut self, recall: PendingRecall, result: RecallResult, now: Now) {
         self.lanes.end_recall(recall, result, now.tick);
     }

@@ -143,7 +143,9 @@ fn large_backlogs_are_known_after_a_restart_and_each_comes_back_whole(rig: Rig) 
     let _service = rig.start();
     let mut api = Caller::to(rig.port);
     until("every backlog in the status", || {
-        api.get("/api/v1/status").json()["destinations"][0]["backlog"].as_u64() >= Some(5000)
+        let named = api.get("/api/v1/status").json()["named"].clone();
+        named.as_array().unwrap().iter().filter(|one| one["backlog"].as_u64() > Some(0)).count()
+            == NAMES.len()
     });
     for (done, name) in (1..).zip(NAMES) {
         set_paused(&rig, name, false);

@@ -175,6 +175,10 @@ impl Lanes {
         jobs
     }
 
+    pub fn recall_whole(&mut self, key: HoldKey) {
+        self.steps.push_back(recall_whole(key));
+    }
+
     pub fn retry(&mut self, hosts: &HostPattern, now: Now) {
         for (origin, lane) in self.lanes.iter_mut().filter(|(origin, _)| hosts.matches(origin)) {
             lane.retry(now);

@@ -44,14 +44,15 @@ impl EmbeddedRecaller {
         leased: &HashMap<i64, usize>,
         (count, bytes): (usize, usize),
     ) -> Result<Vec<DecodedRow<Progress>>> {
-        let Some(mut running) = self.recalls.pop_front() else { return Ok(Vec::new()) };
+        // One that meets an error stays, to be tried again.
+        let Some(running) = self.recalls.front_mut() else { return Ok(Vec::new()) };
         let (jobs, is_over) = match running.recall {
             Recall::Key { key, limit, .. } => running.take_held(sql, (key, limit), leased, (count, bytes))?,
             Recall::All => running.take_sample(sql, leased)?,
         };
-        match running.answer.take_if(|_| is_over) {
-            Some(answer) => _ = answer.send(running.result),
-            None => self.recalls.extend((!is_over).then_some(running)),
+        self.recalls.rotate_left(1);
+        if is_over && let Some(RunningRecall { answer: Some(answer), result, .. }) = self.recalls.pop_back() {
+            let _ = answer.send(result);
         }
         Ok(jobs)
     }

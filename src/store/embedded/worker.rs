@@ -160,11 +160,11 @@ impl Worker {
         }
     }
 
-    /// Recalls have half of the room, and each side has what the other leaves.
+    /// Recalls have half of the room at least, and each side has what the other leaves.
     fn fill_window(&mut self, jobs: &mut Vec<DecodedRow<Progress>>, by: Time) -> rusqlite::Result<()> {
         let (count, bytes) = self.room();
-        // With room for one job, they take turns.
-        if !self.recaller.is_idle() && (count > 1 || fastrand::bool()) {
+        // There may be room for only one job, so they take turns at going first.
+        if !self.recaller.is_idle() && fastrand::bool() {
             self.lease(
                 rows::ready(&self.db.sql, by, &self.leased, count.div_ceil(2), bytes.div_ceil(2))?,
                 jobs,

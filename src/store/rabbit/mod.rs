@@ -114,6 +114,8 @@ pub struct RabbitStore {
     direct_recalls: (mpsc::UnboundedSender<DirectRecall>, Mutex<mpsc::UnboundedReceiver<DirectRecall>>),
     dead_letters_were_added: Notify,
     consumer_was_lost: Notify,
+    /// The jobs that the last session had taken from hold queues are back in those.
+    has_reconnected: Notify,
     orders: order::OrderQueues,
 }
 
@@ -146,6 +148,7 @@ impl RabbitStore {
             direct_recalls: (recalls, Mutex::new(to_recall)),
             dead_letters_were_added: Notify::new(),
             consumer_was_lost: Notify::new(),
+            has_reconnected: Notify::new(),
             orders: order::OrderQueues::new(&settings),
             settings,
         })
@@ -269,6 +272,7 @@ impl OpenRabbitStore {
                 next = store.reopen(error, &mut failures) => session = next,
                 () = stopped(&mut stop) => return,
             }
+            store.has_reconnected.notify_one();
         }
     }
 }

@@ -55,6 +55,7 @@ pub async fn run(store: &RabbitStore, mut recalls: RecallQueue) {
         .unzip();
     let share_out = async move {
         let (senders, mut running) = (Searchers(senders), FuturesUnordered::new());
+        let mut samples = FuturesUnordered::new();
         // No lane knows of the jobs that were held before the start.
         running.push(recall(store, &senders, request_for_all()));
         loop {
@@ -64,6 +65,12 @@ pub async fn run(store: &RabbitStore, mut recalls: RecallQueue) {
                     None => break,
                 },
                 Some(()) = running.next() => {}
+                // Their backlogs may count as recalled to the last job.
+                () = store.has_reconnected.notified() => {
+                    let own = store.large.places.borrow().own_queues();
+                    samples.extend(own.map(|queue| senders.take_large(store, queue, Recall::All)));
+                }
+                Some(_) = samples.next() => {}
             }
         }
     };

@@ -314,7 +314,7 @@ impl RunningSession<'_> {
                 biased;
                 Some(consumer) = begun.recv() => consumers.push(consumer),
                 Some(next) = consumers.next() => match next {
-                    Ok((delivery, ack_state)) => self.receive(*delivery, &ack_state, None),
+                    Ok((delivery, ack_state)) => _ = self.receive(*delivery, &ack_state, None),
                     Err(error) => return error,
                 },
             }
@@ -325,18 +325,18 @@ impl RunningSession<'_> {
         }
     }
 
-    /// A job that comes from a hold queue has a count of those `held_behind` it.
+    /// A job that comes from a hold queue has a count of those `held_behind` it. Says whether there was room for it.
     fn receive(
         &self,
         BareDelivery { tag, redelivered, properties, body }: BareDelivery,
         ack_state: &Rc<AckState>,
         held_behind: Option<usize>,
-    ) {
+    ) -> bool {
         let RabbitStore { settings, window, prefetch, .. } = &**self.store;
         let size = body.len() + amqp091::message::size(&properties);
         let mut unacked = Unacked::new(ack_state, tag);
         if !ack_state.live.get() {
-            return;
+            return false;
         }
         prefetch.observe(size);
         let payload = Bytes::from(body);
@@ -351,7 +351,7 @@ impl RunningSession<'_> {
             if surplus.len() == 1 {
                 self.changed.notify_one();
             }
-            return;
+            return false;
         }
         (unacked.slot, unacked.held_behind) = (Some(window.take(size)), held_behind.unwrap_or(0));
         let now = clock::time();
@@ -369,7 +369,8 @@ impl RunningSession<'_> {
         if redelivered
             && let Some(disposition) = self.store.late_results.take(&job.payload, &job.properties, attempts)
         {
-            return self.receipt(job).settle(disposition);
+            self.receipt(job).settle(disposition);
+            return true;
         }
         let is_sound = || {
             job.record.decode_error.is_none()
@@ -382,6 +383,7 @@ impl RunningSession<'_> {
         } else {
             self.hand_out(job);
         }
+        true
     }
 
     /// A job that a full wait queue has pushed out would push out the next, without end.

@@ -76,6 +76,13 @@ impl HoldPlaces {
         queue
     }
 
+    /// Those that one backlog has to itself.
+    pub fn own_queues(&self) -> impl Iterator<Item = Queue> + use<> {
+        let own =
+            self.places.values().filter_map(|place| place.own).filter(|&queue| queue != Queue::OVERFLOW);
+        Vec::from_iter(own).into_iter()
+    }
+
     pub fn is_claimed(&self, queue: Queue) -> bool {
         self.claims.contains_key(&queue)
     }
@@ -86,7 +93,9 @@ impl HoldPlaces {
         if queue != Queue::OVERFLOW {
             self.places.retain(|&other, place| other == key || place.own != Some(queue));
         }
-        let shared = self.of(key).shared.filter(|&shared| shared != queue);
+        // Two instances can each have given it a queue. The first is then searched as a shared one is.
+        let Place { shared, own, .. } = self.of(key);
+        let shared = [own, shared].into_iter().flatten().find(|&other| other != queue);
         self.places.insert(key, Place { shared, own: Some(queue), used: now });
         self.claims.retain(|_, other| *other != key);
         self.claims.extend((!queue.is_large_hold()).then_some((queue, key)));
@@ -132,6 +141,13 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn a_backlog_that_is_found_in_two_queues_is_looked_for_in_both() {
+        let (mut places, [first, second]) = (HoldPlaces::default(), [Queue::Hold(1), Queue::Hold(8)]);
+        [first, second, second].into_iter().for_each(|queue| places.assign(HoldKey(1), queue, 0));
+        assert_eq!(places.of(HoldKey(1)), Place { shared: Some(first), own: Some(second), used: 0 });
+    }
 
     proptest! {
         #![proptest_config(crate::seeded(128))]

@@ -72,23 +72,29 @@ impl RunningSession<'_> {
         self.recalled.borrow_mut().push(Rc::clone(&ack_state));
 
         let (result, is_full) = (Cell::new(RecallResult::default()), Notify::new());
+        let lacks_room = Cell::new(false);
         let read = async {
             for read in 0.. {
-                if read + prefetch == wanted && ack_state.channel_state.get() == ChannelState::Consuming {
+                if (read + prefetch == wanted || lacks_room.get())
+                    && ack_state.channel_state.get() == ChannelState::Consuming
+                {
                     ack_state.assign(ChannelState::Filling);
                 }
                 let Some(Ok((delivery, _))) = deliveries.next().await else { break };
                 let found = format::hold_key(&delivery.properties);
                 let (is_wanted, mut sum) = (key.is_some() && found == key, result.get());
-                *if is_wanted { &mut sum.moved } else { &mut sum.passed } += 1;
-                result.set(sum);
                 found
                     .filter(|_| key.is_none())
                     .into_iter()
                     .for_each(|found| store.large.assign(found, queue));
                 let properties = format::recalled(&delivery.properties, !is_wanted);
                 let behind = if key.is_none() { count - 1 } else { 0 };
-                self.receive(BareDelivery { properties, ..*delivery }, &ack_state, Some(behind));
+                // One that there is no room for goes back to the hold queue.
+                let is_kept =
+                    self.receive(BareDelivery { properties, ..*delivery }, &ack_state, Some(behind));
+                *if is_wanted { &mut sum.moved } else { &mut sum.passed } += usize::from(is_kept);
+                result.set(sum);
+                lacks_room.set(lacks_room.get() || !is_kept);
                 if ack_state.channel_state.get() == ChannelState::Filling && ack_state.is_full() {
                     is_full.notify_one();
                 }
@@ -104,7 +110,14 @@ impl RunningSession<'_> {
         let _retired = RetireOnDrop(Rc::clone(&ack_state));
         tokio::join!(read, retire).1?;
         let RecallResult { moved, passed, .. } = result.get();
-        Ok(RecallResult { moved, passed, is_exhausted: moved + passed >= count && moved < limit })
+        if moved + passed == 0 {
+            return Err(Error::transient(
+                "Could not take held jobs from their queue",
+                "none came, or none had room",
+            ));
+        }
+        let is_exhausted = moved + passed >= count && moved < limit && !lacks_room.get();
+        Ok(RecallResult { moved, passed, is_exhausted })
     }
 }
 
