@@ -157,6 +157,7 @@ impl Run {
                 && !std::mem::replace(&mut has_told, true)
             {
                 println!("Waiting for {} jobs. The broker has: {}", missing.len(), self.stage.held());
+                print!("{}", self.stage.last_errors());
             }
             if (missing.is_empty() && self.publishers.are_idle()) || since.elapsed() > self.patience {
                 return missing;

@@ -186,6 +186,17 @@ impl Stage {
         held.collect::<Vec<_>>().join("; ").replace('\t', " ")
     }
 
+    /// Each instance's last errors, which can show why it holds jobs up.
+    pub(super) fn last_errors(&self) -> String {
+        let of_copy = |number: usize| {
+            let rig = &self.copies[number].rig;
+            let errors = std::fs::read_to_string(rig.path("err")).unwrap_or_default();
+            let lines = Vec::from_iter(errors.lines());
+            format!("Instance {number}:\n{}\n", lines[lines.len().saturating_sub(15)..].join("\n"))
+        };
+        (0..self.copies.len()).map(of_copy).collect()
+    }
+
     pub(super) fn stop(&mut self) {
         self.check();
         self.copies.iter_mut().filter_map(|copy| copy.process.take()).for_each(Process::stop);
