@@ -56,6 +56,8 @@ pub struct Backlog {
     pub calendar: Calendar,
     /// The held jobs, by this copy's count. Other copies add to them and take from them too.
     held: usize,
+    /// Whether more jobs have come back than were counted.
+    is_miscounted: bool,
     /// By when the last held job is back unasked. Nothing once the store is known to hold none.
     held_until: Option<Tick>,
     is_recalling: bool,
@@ -83,6 +85,7 @@ impl Backlog {
             key,
             calendar,
             held: 0,
+            is_miscounted: false,
             held_until: None,
             is_recalling: false,
             last_recall: None,
@@ -219,9 +222,11 @@ impl Backlog {
 
     pub fn end_recall(&mut self, result: RecallResult, now: Tick) {
         self.is_recalling = false;
+        self.is_miscounted |= result.moved > self.held;
         self.held = self.held.saturating_sub(result.moved);
         // Jobs that are missing may have been on their way into the store, so it is asked once more.
-        let is_confirmed = self.held == 0 || self.last_recall.is_some_and(|(last, _)| last.is_exhausted);
+        let is_confirmed = (self.held == 0 && !self.is_miscounted)
+            || self.last_recall.is_some_and(|(last, _)| last.is_exhausted);
         if result.is_exhausted && is_confirmed {
             (self.held, self.held_until) = (0, None);
         }

@@ -48,6 +48,10 @@ impl LargeBacklogs {
         self.places.borrow_mut().assign(key, queue, clock::now().tick);
     }
 
+    pub fn note(&self, key: HoldKey, queue: Queue) {
+        self.places.borrow_mut().note(key, queue, clock::now().tick);
+    }
+
     fn next_wanted(&self) -> Option<HoldKey> {
         self.places.borrow().wanted.first().copied()
     }

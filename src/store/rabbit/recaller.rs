@@ -110,6 +110,7 @@ impl Searchers {
 async fn recall(store: &RabbitStore, searchers: &Searchers, (recall, answer): RecallRequest) {
     let Recall::Key { key, limit, max_passed } = recall else {
         store.orders.recall_all();
+        store.large.places.borrow_mut().surveys += 1;
         let filled = filled_queues(store).await.inspect_err(complain);
         let recall_all = async |queue: Queue| {
             // A search ends at the first job that shows its queue to be claimed.
@@ -122,6 +123,7 @@ async fn recall(store: &RabbitStore, searchers: &Searchers, (recall, answer): Re
             }
         };
         join_all(filled.unwrap_or_else(|_| Queue::holds().collect()).into_iter().map(recall_all)).await;
+        store.large.places.borrow_mut().surveys -= 1;
         return;
     };
     // An ordered job is held in its place in its key.
@@ -130,26 +132,36 @@ async fn recall(store: &RabbitStore, searchers: &Searchers, (recall, answer): Re
         let _ = answer.send(RecallResult { moved, passed: 0, is_exhausted: moved == 0 });
         return;
     }
-    // A large backlog's oldest jobs can be in a shared queue.
-    let (places, mut result) =
-        (&store.large.places, RecallResult { is_exhausted: true, ..Default::default() });
-    let shared = places.borrow().of(key).shared;
-    if let Some(queue) = shared {
-        result = searchers.search(queue, recall).await;
+    let places = &store.large.places;
+    if limit == usize::MAX {
+        places.borrow_mut().search_all(key);
     }
-    // A few jobs for a probe are not worth a search through others'.
-    let (own, is_probe) = (places.borrow().of(key).own, max_passed < usize::MAX && result.moved == 0);
-    if let Some(queue) = own.filter(|_| result.is_exhausted || is_probe) {
-        let limit = if limit == usize::MAX { limit } else { limit - result.moved };
-        let own = searchers.take_large(store, queue, Recall::Key { key, limit, max_passed }).await;
-        match (own.is_exhausted, result.is_exhausted) {
-            (true, _) => places.borrow_mut().leave_own(key),
-            (_, true) => places.borrow_mut().leave_shared(key),
-            _ => {}
+    // A large backlog's oldest jobs can be in shared queues.
+    let (queues, is_all) = places.borrow().to_search(key);
+    let mut result = RecallResult { is_exhausted: true, ..Default::default() };
+    for queue in queues {
+        // A few jobs for a probe are not worth a search through others'.
+        let is_probe = max_passed < usize::MAX && result.moved == 0;
+        if !result.is_exhausted && !is_probe {
+            break;
         }
-        // What the shared queue has cost says nothing of the next recall.
-        let is_exhausted = result.is_exhausted && own.is_exhausted;
-        result = RecallResult { moved: result.moved + own.moved, passed: own.passed, is_exhausted };
+        let limit = if limit == usize::MAX { limit } else { limit - result.moved };
+        let (recall, is_own) =
+            (Recall::Key { key, limit, max_passed }, places.borrow().own(key) == Some(queue));
+        let part = match is_own {
+            true => searchers.take_large(store, queue, recall).await,
+            false => searchers.search(queue, recall).await,
+        };
+        if part.is_exhausted {
+            places.borrow_mut().note_empty(key, queue);
+        }
+        // What an earlier queue has cost says nothing of the next recall.
+        let is_exhausted = result.is_exhausted && part.is_exhausted;
+        result = RecallResult { moved: result.moved + part.moved, passed: part.passed, is_exhausted };
+    }
+    if result.is_exhausted {
+        places.borrow_mut().search_all(key);
+        result.is_exhausted = is_all;
     }
     let _ = answer.send(result);
 }
@@ -283,7 +295,7 @@ async fn move_page(
         let key = format::hold_key(properties);
         let wanted = key.and_then(|key| searches.get_mut(&Some(key)));
         // One whose own search is under way stays, so that the oldest jobs still go first.
-        let own_queue = key.filter(|_| wanted.is_none()).and_then(|key| large.places.borrow().of(key).own);
+        let own_queue = key.filter(|_| wanted.is_none()).and_then(|key| large.places.borrow().own(key));
         if let Some(key) = key.filter(|_| takes_all && format::is_held_alone(properties)) {
             large.assign(key, queue);
         }
@@ -294,7 +306,11 @@ async fn move_page(
                 (Queue::Main, format::recalled(properties, false))
             }
             None if takes_all => (Queue::Main, format::recalled(properties, true)),
-            None => (own_queue.unwrap_or(queue), format::held_again(properties, clock::time())),
+            None => {
+                let queue = own_queue.unwrap_or(queue);
+                key.into_iter().for_each(|key| large.note(key, queue));
+                (queue, format::held_again(properties, clock::time()))
+            }
         }
     };
     let read = mover.move_page(queue, size, route).await?;

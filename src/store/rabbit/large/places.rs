@@ -25,49 +25,94 @@ pub struct HoldPlaces {
     users: HashMap<Queue, (Option<HoldKey>, Tick)>,
     /// The large backlogs that wait for a queue of their own.
     pub wanted: Vec<HoldKey>,
+    /// How many surveys are under way. Until they end, a shared queue may have anybody's jobs, or be claimed.
+    pub surveys: usize,
     next_sweep: Tick,
 }
 
 /// Where one backlog's jobs are.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Place {
-    /// The queue that it shares with others, unless it is known to have no job there.
-    pub shared: Option<Queue>,
-    pub own: Option<Queue>,
+#[derive(Default)]
+struct Place {
+    /// Every queue that it has had a job in, the first one first, and whether that has since been found empty.
+    queues: Vec<(Queue, bool)>,
+    own: Option<Queue>,
     used: Tick,
 }
 
+impl Place {
+    fn add(&mut self, queue: Queue) {
+        match self.queues.iter_mut().find(|(known, _)| *known == queue) {
+            Some((_, is_empty)) => *is_empty = false,
+            None => self.queues.push((queue, false)),
+        }
+    }
+}
+
 impl HoldPlaces {
-    pub fn of(&self, key: HoldKey) -> Place {
-        self.places.get(&key).copied().unwrap_or(Place {
-            shared: Some(self.shared_queue(key)),
-            own: None,
-            used: 0,
-        })
+    pub fn own(&self, key: HoldKey) -> Option<Queue> {
+        self.places.get(&key)?.own
+    }
+
+    /// The queues to go through for a backlog, its own last, and whether those are all that it has used.
+    pub fn to_search(&self, key: HoldKey) -> (Vec<Queue>, bool) {
+        let Some(place) = self.places.get(&key) else { return (vec![self.shared_queue(key)], true) };
+        let mut queues =
+            Vec::from_iter(place.queues.iter().filter(|(_, is_empty)| !is_empty).map(|(queue, _)| *queue));
+        queues.sort_by_key(|&queue| Some(queue) == place.own);
+        let is_all = queues.len() == place.queues.len();
+        (queues, is_all)
+    }
+
+    /// Has a queue left out of a backlog's next recalls.
+    pub fn note_empty(&mut self, key: HoldKey, queue: Queue) {
+        let queues = self.places.get_mut(&key).into_iter().flat_map(|place| &mut place.queues);
+        queues.filter(|(known, _)| *known == queue).for_each(|(_, is_empty)| *is_empty = true);
+    }
+
+    /// Has the next recall leave none out: a job may have been on its way, or have come from another instance.
+    pub fn search_all(&mut self, key: HoldKey) {
+        let queues = self.places.get_mut(&key).into_iter().flat_map(|place| &mut place.queues);
+        queues.for_each(|(_, is_empty)| *is_empty = false);
     }
 
     fn shared_queue(&self, key: HoldKey) -> Queue {
         let usual = Queue::for_hold(key);
         let mut from_usual =
             Queue::shared_holds().skip_while(|&queue| queue != usual).chain(Queue::shared_holds());
-        from_usual.find(|queue| !self.claims.contains_key(queue)).unwrap_or(usual)
+        from_usual.find(|queue| self.claims.get(queue).is_none_or(|&owner| owner == key)).unwrap_or(usual)
+    }
+
+    fn place(&mut self, key: HoldKey, now: Tick) -> &mut Place {
+        let shared = self.shared_queue(key);
+        let place = self
+            .places
+            .entry(key)
+            .or_insert_with(|| Place { queues: vec![(shared, false)], ..Place::default() });
+        place.used = now;
+        place
+    }
+
+    /// Notes a job that goes to a queue, or was seen there.
+    pub fn note(&mut self, key: HoldKey, queue: Queue, now: Tick) {
+        let is_plain = self.surveys == 0 && queue == Queue::for_hold(key) && !self.is_claimed(queue);
+        if !is_plain || self.places.contains_key(&key) {
+            self.place(key, now).add(queue);
+        }
     }
 
     /// Notes a job that is to be held, and gives its queue.
     pub fn hold(&mut self, key: HoldKey, is_large: bool, now: Tick) -> Queue {
         self.sweep(now);
-        let place = Place { used: now, ..self.of(key) };
-        let queue = place.own.or(place.shared).unwrap_or(Queue::for_hold(key));
-        if place.own.is_some() || queue != Queue::for_hold(key) {
-            self.places.insert(key, place);
-        }
-        if place.own.is_none() {
+        let own = self.own(key);
+        let queue = own.unwrap_or_else(|| self.shared_queue(key));
+        self.note(key, queue, now);
+        if own.is_none() {
             let others = self
                 .users
                 .get(&queue)
                 .is_some_and(|&(user, at)| user != Some(key) && now < at + FORGOTTEN_AFTER);
             self.users.insert(queue, ((!others).then_some(key), now));
-            if is_large && !others && self.claims.len() < MAX_CLAIMS {
+            if is_large && !others && self.claims.len() < MAX_CLAIMS && self.surveys == 0 {
                 self.assign(key, queue, now);
             } else if is_large && !self.wanted.contains(&key) {
                 self.wanted.push(key);
@@ -87,37 +132,16 @@ impl HoldPlaces {
         self.claims.contains_key(&queue)
     }
 
-    /// Makes a queue a backlog's own.
+    /// Makes a queue a backlog's own. Two instances can each have given it one, and it is looked for in both.
     pub fn assign(&mut self, key: HoldKey, queue: Queue, now: Tick) {
         self.wanted.retain(|&other| other != key);
-        if queue != Queue::OVERFLOW {
-            self.places.retain(|&other, place| other == key || place.own != Some(queue));
+        if queue != Queue::OVERFLOW && self.own(key) != Some(queue) {
+            self.places.values_mut().for_each(|place| _ = place.own.take_if(|own| *own == queue));
         }
-        // Two instances can each have given it a queue. The first is then searched as a shared one is.
-        let Place { shared, own, .. } = self.of(key);
-        let shared = [own, shared].into_iter().flatten().find(|&other| other != queue);
-        self.places.insert(key, Place { shared, own: Some(queue), used: now });
-        self.claims.retain(|_, other| *other != key);
+        let place = self.place(key, now);
+        place.add(queue);
+        place.own = Some(queue);
         self.claims.extend((!queue.is_large_hold()).then_some((queue, key)));
-    }
-
-    /// Notes that a backlog has no job left in its shared queue.
-    pub fn leave_shared(&mut self, key: HoldKey) {
-        self.places
-            .get_mut(&key)
-            .into_iter()
-            .filter(|place| place.own.is_some())
-            .for_each(|place| place.shared = None);
-    }
-
-    /// Notes that a backlog's own queue is empty. Another instance may still have put jobs in the shared one.
-    pub fn leave_own(&mut self, key: HoldKey) {
-        let shared = self.shared_queue(key);
-        if let Some(place) =
-            self.places.get_mut(&key).filter(|place| place.own.is_some_and(Queue::is_large_hold))
-        {
-            place.shared.get_or_insert(shared);
-        }
     }
 
     /// Whether a job has just been sent to a backlog's own queue, so that it may only seem empty.
@@ -142,20 +166,11 @@ mod tests {
 
     use super::*;
 
-    #[test]
-    fn a_backlog_that_is_found_in_two_queues_is_looked_for_in_both() {
-        let (mut places, [first, second]) = (HoldPlaces::default(), [Queue::Hold(1), Queue::Hold(8)]);
-        [first, second, second].into_iter().for_each(|queue| places.assign(HoldKey(1), queue, 0));
-        assert_eq!(places.of(HoldKey(1)), Place { shared: Some(first), own: Some(second), used: 0 });
-    }
-
     proptest! {
         #![proptest_config(crate::seeded(128))]
 
         #[test]
-        fn each_job_is_where_its_key_is_looked_for_and_nobody_joins_a_large_backlog(
-            holds in prop::collection::vec((1..40i64, any::<bool>()), 1..200),
-        ) {
+        fn nobody_joins_a_large_backlog(holds in prop::collection::vec((1..40i64, any::<bool>()), 1..200)) {
             let (mut places, mut further) = (HoldPlaces::default(), Queue::large_holds());
             let mut queues = BTreeMap::<Queue, Vec<HoldKey>>::new();
             for (now, (key, is_large)) in (0..).zip(holds) {
@@ -166,14 +181,32 @@ mod tests {
                 }
             }
             for (queue, keys) in queues {
-                for place in keys.iter().map(|&key| places.of(key)) {
-                    prop_assert!([place.shared, place.own].contains(&Some(queue)));
-                    let is_alone = keys.iter().all(|key| *key == keys[0]);
-                    prop_assert!(place.own != Some(queue) || is_alone || queue == Queue::OVERFLOW);
-                }
+                let is_own = queue != Queue::OVERFLOW && keys.iter().any(|&key| places.own(key) == Some(queue));
+                prop_assert!(!is_own || keys.iter().all(|&key| key == keys[0]));
             }
             places.hold(HoldKey(1), false, FORGOTTEN_AFTER + IN_USE_FOR);
             prop_assert!(places.places.is_empty() && places.claims.is_empty());
+        }
+
+        #[test]
+        fn each_job_is_where_its_key_is_looked_for_whatever_a_survey_finds(
+            steps in prop::collection::vec((0..8u8, 1..20i64, 0..24usize), 1..200),
+            survey_time in 0..100u64,
+        ) {
+            let (mut places, mut jobs) = (HoldPlaces::default(), Vec::new());
+            for (now, (step, key, queue)) in (0..).zip(steps) {
+                let (key, queue) = (HoldKey(key), Queue::Hold(queue));
+                places.surveys = usize::from(now < survey_time);
+                if step > 0 {
+                    jobs.push((key, places.hold(key, step == 1, now)));
+                } else if places.surveys > 0 || queue.is_large_hold() {
+                    places.assign(key, queue, now);
+                    jobs.push((key, queue));
+                }
+            }
+            for (key, queue) in jobs {
+                prop_assert!(places.to_search(key).0.contains(&queue), "{key:?} in {queue:?}");
+            }
         }
     }
 }

@@ -83,10 +83,11 @@ impl RunningSession<'_> {
                 let Some(Ok((delivery, _))) = deliveries.next().await else { break };
                 let found = format::hold_key(&delivery.properties);
                 let (is_wanted, mut sum) = (key.is_some() && found == key, result.get());
-                found
-                    .filter(|_| key.is_none())
-                    .into_iter()
-                    .for_each(|found| store.large.assign(found, queue));
+                match found.filter(|_| key.is_none()) {
+                    Some(found) if queue.is_large_hold() => store.large.assign(found, queue),
+                    Some(found) => store.large.note(found, queue),
+                    None => {}
+                }
                 let properties = format::recalled(&delivery.properties, !is_wanted);
                 let behind = if key.is_none() { count - 1 } else { 0 };
                 // One that there is no room for goes back to the hold queue.
