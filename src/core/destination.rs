@@ -55,6 +55,13 @@ impl Default for Destination {
     }
 }
 
+impl Destination {
+    /// The part of its rate that one of so many copies has. One copy sends all of an ordered destination's jobs.
+    pub fn rate_share(&self, copies: u32) -> Option<Rate> {
+        Some(self.rate?.shared_by(if self.order.is_some() { 1 } else { copies }))
+    }
+}
+
 /// A destination that jobs name in place of a URL. It has limits of its own, inside those of its host.
 #[derive(Clone)]
 pub struct NamedDestination {

@@ -14,7 +14,7 @@ use super::destination::{Destination, NamedDestination};
 use super::event::{Event, Observer};
 use super::hold::HoldKey;
 use super::job::Job;
-use super::rate::RateLimiter;
+use super::rate::{Rate, RateLimiter};
 use super::share::{Claim, Class};
 use super::store::LeasedJob;
 use super::time::{Now, Tick, Time};
@@ -51,6 +51,7 @@ use url_lanes::UrlLanes;
 pub const REVIEW_TICKS: Tick = 250;
 /// The longest that a job stands in a lane: far below the broker's consumer time-out.
 pub const MAX_STAY: Tick = 30_000;
+const SHARED_ATTEMPTS: u8 = 100;
 
 /// The jobs that are due for one origin, and the limits on starting them.
 pub struct Lane {
@@ -62,6 +63,8 @@ pub struct Lane {
     limiter: RateLimiter,
     /// How many copies share each rate.
     copies: u32,
+    /// For so many more attempts an ordered host is taken to get other jobs too, which any copy may send.
+    shares_rate_for: u8,
     /// The jobs that are set aside, of the URLs that have no backlog of their own.
     backlog: Option<Box<Backlog>>,
     /// How many backlogs shared the host's rate at the last review.
@@ -122,6 +125,7 @@ impl Lane {
             host: HostBreaker::HEALTHY,
             limiter: RateLimiter::default(),
             copies,
+            shares_rate_for: 0,
             backlog: None,
             draining: 0,
             returns: Returns::default(),
@@ -294,6 +298,14 @@ impl Lane {
         }
     }
 
+    /// The part of the host's rate that this copy has.
+    fn rate_share(&self) -> Option<Rate> {
+        match self.shares_rate_for {
+            0 => self.destination.rate_share(self.copies),
+            _ => Some(self.destination.rate?.shared_by(self.copies)),
+        }
+    }
+
     /// Takes a URL's next job. Unless that `is_over`, its attempt begins and it comes with a ticket.
     pub fn begin(
         &mut self,
@@ -311,16 +323,19 @@ impl Lane {
                 return Some((leased, None));
             }
             url.activity.begin(now);
-            if let Some(rate) = url.own_settings().and_then(|own| own.rate) {
-                url.limiter.spend(rate.shared_by(copies), now);
+            if let Some(rate) = url.own_settings().and_then(|own| own.rate_share(copies)) {
+                url.limiter.spend(rate, now);
             }
             Some((leased, Some(url.breaker.begin())))
         })?;
         let Some(probes_url) = probes_url else { return Some((leased, None)) };
         self.activity.begin(now);
         self.urls.pool.slots.take(class_at_host, is_busy, 1);
-        if let Some(rate) = self.destination.rate {
-            self.limiter.spend(rate.shared_by(copies), now);
+        let is_keyed = leased.job.named.is_none() && leased.receipt.membership().is_some();
+        self.shares_rate_for =
+            if is_keyed { self.shares_rate_for.saturating_sub(1) } else { SHARED_ATTEMPTS };
+        if let Some(rate) = self.rate_share() {
+            self.limiter.spend(rate, now);
         }
         let probes_host = self.host.begin(now);
         Some((

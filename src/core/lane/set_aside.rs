@@ -364,6 +364,6 @@ impl Lane {
     }
 
     fn rate_interval(&self) -> f64 {
-        self.destination.rate.map_or(0.0, |rate| rate.shared_by(self.copies).ticks())
+        self.rate_share().map_or(0.0, |rate| rate.ticks())
     }
 }

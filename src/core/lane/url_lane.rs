@@ -145,7 +145,7 @@ impl UrlLane {
 
     /// The ticks between attempts that its own rate allows each of so many copies.
     pub fn rate_interval(&self, copies: u32) -> f64 {
-        self.own_settings().and_then(|own| own.rate).map_or(0.0, |rate| rate.shared_by(copies).ticks())
+        self.own_settings().and_then(|own| own.rate_share(copies)).map_or(0.0, |rate| rate.ticks())
     }
 
     /// Whether nobody can tell when its jobs will go.

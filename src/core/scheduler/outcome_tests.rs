@@ -8,7 +8,7 @@ use super::rig::{BreakerChanges, CancelledIds, EPOCH, Rig, job};
 use super::tests::{all_with, ending, secs, status};
 use super::*;
 use crate::core::batch::BatchFormat;
-use crate::core::destination::Destinations;
+use crate::core::destination::{Destinations, Rate};
 use crate::core::job::{JobOptions, Progress};
 use crate::core::message::SourceInfo;
 use crate::core::order::{KeyMembership, Order, OrderKey};
@@ -59,6 +59,42 @@ fn with_job(job: Job, key: Option<&str>, is_superseded: &Rc<Cell<bool>>) -> Sche
     let receipt = Box::new(KeyedReceipt { membership, is_superseded: Rc::clone(is_superseded) });
     scheduler.accept(Box::new(LeasedJob { job, receipt }), NOW);
     scheduler
+}
+
+#[test]
+fn the_copy_that_serves_an_ordered_destination_has_its_whole_rate_unless_its_host_gets_other_jobs_too() {
+    let rate = Some(Rate { interval: Duration::from_millis(100) });
+    let ordered = Destination { rate, order: Some(Order::Latest), ..Destination::default() };
+    for (is_host_ordered, named_jobs, expected) in [(true, 0, 100), (true, 1, 300), (false, 10, 100)] {
+        let [host, own] = [is_host_ordered, !is_host_ordered]
+            .map(|is_ordered| if is_ordered { ordered.clone() } else { Destination::default() });
+        let destinations =
+            Destinations::new(Destination::default(), vec![(HostPattern::parse("a").unwrap(), host)]);
+        let settings = Settings { destinations, copies: 3, ..Settings::default() };
+        let mut scheduler = Scheduler::new(settings, Rc::<CancelledIds>::default(), 7);
+        let named = NamedDestination {
+            name: "named".into(),
+            url: job("a", 0).request.url,
+            settings: own.into(),
+            disable_after: None,
+            api_rules: None,
+            credentials: None,
+        };
+        scheduler.set_named("named".into(), Some(named.into()), NOW);
+        for number in 0..10 {
+            let mut job =
+                Job { destination: (number < named_jobs).then(|| "named".into()), ..job("a", number) };
+            scheduler.look_up(&mut job);
+            let membership =
+                scheduler.placement(&job).map(|placement| KeyMembership { placement, joined: EPOCH });
+            let receipt = Box::new(KeyedReceipt { membership, is_superseded: Rc::default() });
+            scheduler.accept(Box::new(LeasedJob { job, receipt }), NOW);
+        }
+        let begins =
+            |&tick: &Tick| matches!(scheduler.next_action(Now { tick, ..NOW }), Some(Action::Attempt(_)));
+        let times = Vec::from_iter((0..2000).filter(begins));
+        assert_eq!(times[4] - times[3], expected, "{times:?}");
+    }
 }
 
 #[test]
