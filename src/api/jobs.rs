@@ -177,12 +177,16 @@ pub async fn store(
         WriteError::Duplicate => return Ok(answer),
         WriteError::Repeated(first) => return idempotency::repeat(first, key),
         WriteError::Unavailable(cause) => cause.into(),
-        WriteError::TooLarge(cause) if count == 1 => {
-            Problem::new(StatusCode::PAYLOAD_TOO_LARGE, cause.to_string())
-        }
-        WriteError::TooLarge(cause) => Problem::new(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            format!("Job at index {index}: {cause}. The jobs that fit were stored"),
+        WriteError::Unstorable(cause) => Problem::new(
+            if cause.is_about_size() {
+                StatusCode::PAYLOAD_TOO_LARGE
+            } else {
+                StatusCode::UNPROCESSABLE_ENTITY
+            },
+            match count {
+                1 => cause.to_string(),
+                _ => format!("Job at index {index}: {cause}. The jobs that fit were stored"),
+            },
         ),
     })
 }

@@ -16,7 +16,7 @@ use std::rc::Rc;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::clock;
-use crate::core::destination::{HostPattern, NamedDestination};
+use crate::core::destination::{HostMap, HostPattern, NamedDestination};
 use crate::core::event::{Event, Observer};
 use crate::core::scheduler::Cancellations;
 use crate::core::store::Unavailable;
@@ -109,6 +109,8 @@ pub struct Control {
     directory: RefCell<Directory>,
     /// The pauses that are this copy's own, which the service keeps in its own file.
     own_pauses: RefCell<BTreeSet<String>>,
+    /// The hosts that those and the shared pauses stand for.
+    paused_hosts: RefCell<HostMap<()>>,
     /// Since when each named destination has done nothing but fail on this copy.
     failing: RefCell<HashMap<Rc<str>, Time>>,
     /// Each asker waits for its answer, which bounds it. The backend stops when this is dropped.
@@ -134,6 +136,7 @@ impl Control {
             state: RefCell::default(),
             directory: RefCell::new(Directory { settings, entries: Default::default(), ordered: 0 }),
             own_pauses: RefCell::default(),
+            paused_hosts: RefCell::default(),
             failing: RefCell::default(),
             requests: RefCell::default(),
             updates,
@@ -185,6 +188,11 @@ impl Control {
 
     pub fn set_own_pauses(&self, hosts: BTreeSet<String>) {
         self.own_pauses.replace(hosts);
+        self.refresh_pauses();
+    }
+
+    fn refresh_pauses(&self) {
+        self.paused_hosts.replace(self.paused_hosts().into_iter().map(|host| (host, ())).collect());
         let _ = self.updates.send(ControlUpdate::Limits);
     }
 
@@ -266,7 +274,7 @@ impl Control {
                 self.refresh(name.into(), false);
             }
             Change::Failing(name, None) => _ = self.failing.borrow_mut().remove(name.as_str()),
-            Change::HostPause(..) => _ = self.updates.send(ControlUpdate::Limits),
+            Change::HostPause(..) => self.refresh_pauses(),
             Change::Cancel(_, at, id) => {
                 id.iter().for_each(|id| self.observer.observe(Event::Cancelled { id, generation: Time(at) }));
                 let _ = self.updates.send(ControlUpdate::Cancelled(id));
@@ -280,7 +288,7 @@ impl Control {
         self.state.replace(state);
         self.refresh_all(false);
         let _ = self.updates.send(ControlUpdate::Cancelled(None));
-        let _ = self.updates.send(ControlUpdate::Limits);
+        self.refresh_pauses();
     }
 
     fn refresh_all(&self, must_read: bool) {

@@ -4,7 +4,7 @@ use super::Control;
 use crate::clock;
 use crate::core::job::Job;
 use crate::core::message::Message;
-use crate::core::order::{OrderRules, Placement};
+use crate::core::order::{OrderRules, Placement, host_of};
 use crate::core::store::{Entry, EntryState};
 use crate::envelope;
 
@@ -33,5 +33,23 @@ impl OrderRules for Control {
 
     fn is_ordered(&self, message: &Message) -> bool {
         self.read_ordered(message).is_some()
+    }
+
+    fn has_order(&self, destination: &str) -> bool {
+        let directory = self.directory.borrow();
+        match host_of(destination) {
+            Some(origin) => directory.settings.hosts.of(&origin).order.is_some(),
+            None => directory.is_ordered(destination) || !self.is_current(),
+        }
+    }
+
+    fn is_paused(&self, destination: &str) -> bool {
+        let directory = self.directory.borrow();
+        let named = directory.entries.get(destination).and_then(|entry| entry.named.as_ref().ok());
+        let origin = named.map(|named| named.url.origin.clone()).or_else(|| host_of(destination));
+        let is_paused = |origin: std::rc::Rc<crate::core::url::Origin>| {
+            directory.settings.hosts.of(&origin).paused || self.paused_hosts.borrow().get(&origin).is_some()
+        };
+        named.is_some_and(|named| named.settings.paused) || origin.is_some_and(is_paused)
     }
 }

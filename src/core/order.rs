@@ -11,7 +11,7 @@ use super::job::{Job, Progress};
 use super::message::{JobKind, Message};
 use super::named::named;
 use super::time::Time;
-use super::url::Origin;
+use super::url::{Origin, Url};
 
 mod queues;
 
@@ -65,6 +65,11 @@ pub trait OrderRules {
     fn is_used(&self) -> bool;
 
     fn is_ordered(&self, message: &Message) -> bool;
+
+    /// Whether a destination, by the name in its keys, has `Order` or may have it.
+    fn has_order(&self, destination: &str) -> bool;
+
+    fn is_paused(&self, destination: &str) -> bool;
 }
 
 /// Which of the jobs that hold a key and wait are handed out at once, to be judged anew.
@@ -113,6 +118,11 @@ pub struct KeyHolder {
 /// How a host is known as an ordered destination. No name has a colon.
 pub fn host_name(origin: &Origin) -> String {
     format!("{}:{}", origin.host.to_string().trim_end_matches('.'), origin.port)
+}
+
+/// The host that such a name stands for.
+pub fn host_of(name: &str) -> Option<std::rc::Rc<Origin>> {
+    name.contains(':').then(|| Some(Url::parse(&format!("http://{name}")).ok()?.origin))?
 }
 
 impl Placement {

@@ -89,7 +89,7 @@ pub enum WriteError {
     #[error(transparent)]
     Unavailable(#[from] Unavailable),
     #[error(transparent)]
-    TooLarge(#[from] TooLarge),
+    Unstorable(#[from] Unstorable),
     #[error("A job with this id was stored before")]
     Duplicate,
     #[error("A request with this key was stored before")]
@@ -98,11 +98,21 @@ pub enum WriteError {
 
 /// A limit of the store's that an entry is over, so that trying again is of no use.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
-pub enum TooLarge {
+pub enum Unstorable {
     #[error("The job is larger than the broker's max_message_size ({max} bytes)")]
     Payload { max: usize },
     #[error("The job's headers are larger than the broker's frame_max allows ({max} bytes)")]
     Headers { max: usize },
+    #[error("The job's destination has Order, and {max} others have an order queue, which is the most")]
+    OrderQueues { max: usize },
+    #[error("The broker user may not configure and read the order queues, which Order needs")]
+    OrderForbidden,
+}
+
+impl Unstorable {
+    pub fn is_about_size(self) -> bool {
+        matches!(self, Self::Payload { .. } | Self::Headers { .. })
+    }
 }
 
 /// A store's failure that may pass, with its cause.

@@ -15,6 +15,8 @@ pub struct WriteTurn {
 pub enum TurnProgress {
     #[default]
     Unstored,
+    /// It waits in the store for an order queue, or behind a write that does.
+    Parked,
     /// It is in the batch that the store is writing.
     Writing,
     Stored,
@@ -38,11 +40,20 @@ impl WriteTurn {
 
     /// Whether every earlier write is stored, given up, or ahead of this one in the same batch.
     pub fn has_come(&self) -> bool {
+        !matches!(self.ahead(), Some(TurnProgress::Unstored | TurnProgress::Parked))
+    }
+
+    pub fn follows_parked(&self) -> bool {
+        self.ahead() == Some(TurnProgress::Parked)
+    }
+
+    /// How far the last earlier write has come that is not given up.
+    fn ahead(&self) -> Option<TurnProgress> {
         let mut previous = self.previous.borrow_mut();
         while let Some(abandoned) = previous.take_if(|turn| turn.progress.get() == TurnProgress::Abandoned) {
             previous.clone_from(&abandoned.previous.borrow());
         }
-        previous.as_ref().is_none_or(|turn| turn.progress.get() != TurnProgress::Unstored)
+        previous.as_ref().map(|turn| turn.progress.get())
     }
 }
 

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::task::Poll;
 
 use super::pending_write::PendingWrite;
-use crate::core::store::TooLarge;
+use crate::core::store::Unstorable;
 use crate::core::write_turn::WriteTurn;
 use crate::protocol::limits::MAX_UNACKED;
 
@@ -19,12 +19,12 @@ pub struct AckQueue<T> {
 
 /// An acknowledgement that can be turned into a refusal.
 pub trait IntoRejection {
-    fn refuse(self, cause: TooLarge) -> Self;
+    fn refuse(self, cause: Unstorable) -> Self;
 }
 
 /// An AMQP 0-9-1 delivery tag. Such a source keeps a dead letter instead of refusing.
 impl IntoRejection for u64 {
-    fn refuse(self, _: TooLarge) -> Self {
+    fn refuse(self, _: Unstorable) -> Self {
         self
     }
 }

@@ -13,7 +13,7 @@ use super::source::SharedContext;
 use crate::core::event::{Event, Subject};
 use crate::core::job::Reason;
 use crate::core::message::{Field, FieldValue, JobKind, Message, RawInfo, SourceInfo};
-use crate::core::store::{AdmitFuture, DeadLetterCause, Entry, EntryState, TooLarge, WriteError};
+use crate::core::store::{AdmitFuture, DeadLetterCause, Entry, EntryState, Unstorable, WriteError};
 use crate::core::text::clip;
 use crate::core::time::Time;
 use crate::core::write_turn::{TurnProgress, WriteTurn};
@@ -35,12 +35,12 @@ pub struct PendingWrite {
     /// Only for a write that may hold an ordered job.
     pub(super) turn: Option<Rc<WriteTurn>>,
     retries: u32,
-    pub(super) if_too_large: IfTooLarge,
+    pub(super) if_unstorable: IfUnstorable,
     _permit: Option<MemoryPermit>,
 }
 
 /// What becomes of a job that the store can never take.
-pub(super) enum IfTooLarge {
+pub(super) enum IfUnstorable {
     /// Its sender is told.
     Refuse,
     /// It is kept as a dead letter: with the payload and content type that it was made from, if given.
@@ -50,7 +50,7 @@ pub(super) enum IfTooLarge {
 enum WriteState {
     Writing(AdmitFuture),
     Pausing(Pin<Box<Sleep>>),
-    Ended(Result<(), TooLarge>),
+    Ended(Result<(), Unstorable>),
 }
 
 impl PendingWrite {
@@ -67,7 +67,7 @@ impl PendingWrite {
             shared: shared.clone(),
             entries,
             retries: 0,
-            if_too_large: IfTooLarge::Bury(None),
+            if_unstorable: IfUnstorable::Bury(None),
             _permit: permit,
         }
     }
@@ -82,8 +82,8 @@ impl PendingWrite {
         let failures =
             results.into_iter().enumerate().filter_map(|(place, result)| Some((place, result.err()?)));
         let failures = failures.filter(|(_, error)| !matches!(error, WriteError::Duplicate));
-        // An answer about size says that all the others are stored.
-        failures.min_by_key(|(_, error)| matches!(error, WriteError::TooLarge(_))).map_or(Ok(()), Err)
+        // An answer about a limit says that all the others are stored.
+        failures.min_by_key(|(_, error)| matches!(error, WriteError::Unstorable(_))).map_or(Ok(()), Err)
     }
 
     /// Waits for the store for as long as it takes.
@@ -91,9 +91,8 @@ impl PendingWrite {
         let _ = std::future::poll_fn(|context| self.poll_stored(context)).await;
     }
 
-    /// Drives the write, with retries. It fails only if the sender is to be told of a job that is too
-    /// large.
-    pub(super) fn poll_stored(&mut self, context: &mut Context<'_>) -> Poll<Result<(), TooLarge>> {
+    /// Drives the write, with retries. It fails only if the sender is to be told of a job that it can never take.
+    pub(super) fn poll_stored(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Unstorable>> {
         loop {
             match &mut self.step {
                 WriteState::Ended(result) => return Poll::Ready(*result),
@@ -141,16 +140,16 @@ impl PendingWrite {
         let mut rest = Vec::new();
         let mut has_buried_original = false;
         for (entry, result) in self.entries.iter().zip(results) {
-            match (result, &mut self.if_too_large) {
+            match (result, &mut self.if_unstorable) {
                 (Ok(()) | Err(WriteError::Duplicate | WriteError::Repeated(_)), _) => {}
                 (Err(WriteError::Unavailable(_)), _) => rest.push(entry.clone()),
-                (Err(WriteError::TooLarge(cause)), IfTooLarge::Refuse) => {
+                (Err(WriteError::Unstorable(cause)), IfUnstorable::Refuse) => {
                     self.step = WriteState::Ended(Err(cause));
                     return false;
                 }
                 // One dead letter stands for all the jobs of a message, since a replay makes them all.
-                (Err(WriteError::TooLarge(_)), _) if has_buried_original => {}
-                (Err(WriteError::TooLarge(cause)), IfTooLarge::Bury(original)) => {
+                (Err(WriteError::Unstorable(_)), _) if has_buried_original => {}
+                (Err(WriteError::Unstorable(cause)), IfUnstorable::Bury(original)) => {
                     let original = original.take();
                     has_buried_original = original.is_some();
                     rest.extend(bury(&self.shared, entry, original, cause));
@@ -194,7 +193,7 @@ fn bury(
     shared: &SharedContext,
     entry: &Entry,
     original: Option<(Bytes, RawInfo)>,
-    cause: TooLarge,
+    cause: Unstorable,
 ) -> Vec<Entry> {
     let from = entry.message.source_info.as_deref().cloned().unwrap_or_default();
     let (payload, mut raw) = match original {
@@ -205,17 +204,18 @@ fn bury(
     let (mut id, mut error) = (message.id().to_owned(), cause.to_string());
     let mut from = SourceInfo { kind: if raw.is_some() { JobKind::Plain } else { from.kind }, ..from };
     let cut = match cause {
-        TooLarge::Payload { max } => (message.payload.len() > max).then(|| {
+        Unstorable::Payload { max } => (message.payload.len() > max).then(|| {
             message.payload.truncate(max.min(SMALL));
             "only its start is kept"
         }),
-        TooLarge::Headers { .. } => {
+        Unstorable::Headers { .. } => {
             id.truncate(clip(&id, SHORT_TEXT).len());
             message.fields = vec![(Field::MessageId, FieldValue::Text(id.clone()))];
             (from, raw) =
                 (SourceInfo { source: from.source, kind: from.kind, ..SourceInfo::default() }, None);
             Some("it is kept without them")
         }
+        Unstorable::OrderQueues { .. } | Unstorable::OrderForbidden => None,
     };
     if let Some(cut) = cut {
         error = format!("{error}; {cut}");

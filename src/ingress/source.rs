@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::access::Access;
 use super::login::Logins;
 use super::mqtt::Devices;
-use super::pending_write::{IfTooLarge, PendingWrite};
+use super::pending_write::{IfUnstorable, PendingWrite};
 use super::routing::{Fallback, Rejected, Routed, Router};
 use crate::core::event::{Event, Observer, Subject};
 use crate::core::job::NotifyTargets;
@@ -148,7 +148,7 @@ impl SourceHandle {
             }
         };
         let mut write = self.admit(jobs, permit);
-        write.if_too_large = IfTooLarge::Refuse;
+        write.if_unstorable = IfUnstorable::Refuse;
         Ok(write)
     }
 
@@ -160,7 +160,7 @@ impl SourceHandle {
             Ok(jobs) => {
                 let is_routed = jobs.first().is_some_and(|job| !job.body.is_empty());
                 let mut write = self.admit(jobs, permit);
-                write.if_too_large = IfTooLarge::Bury(is_routed.then_some(original));
+                write.if_unstorable = IfUnstorable::Bury(is_routed.then_some(original));
                 write
             }
             Err(rejected) => self.keep(*rejected, permit),

@@ -44,7 +44,7 @@ pub async fn run(
             let mut too_large = 0;
             for cause in results.into_iter().filter_map(Result::err) {
                 match cause {
-                    PublishError::TooLarge(_) => too_large += 1,
+                    PublishError::Unstorable(cause) if cause.is_about_size() => too_large += 1,
                     cause => return Err(Error::Rabbit(cause.into())),
                 }
             }

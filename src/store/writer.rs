@@ -3,8 +3,10 @@
 
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
+use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, timeout_at};
 
 use super::Health;
 use crate::clock;
@@ -20,6 +22,8 @@ const MAX_WAITING: usize = 1 << 16;
 const MAX_BATCH: usize = 1024;
 /// A write of so many entries takes long enough to be worth passing.
 const LARGE_WRITE: usize = 500;
+/// How often the parked writes are looked at.
+const PARKED_POLL: Duration = Duration::from_millis(20);
 
 /// The sending end of the channel to the store in use.
 #[derive(Default)]
@@ -64,6 +68,9 @@ pub struct WriteQueue {
     requests: mpsc::Receiver<WriteRequest>,
     /// The ordered writes of the last batch, each with its results and the caller that they are for.
     ordered: Vec<(Rc<WriteTurn>, oneshot::Receiver<WriteResults>, WriteResponder)>,
+    /// The ordered writes that the store is not ready for, oldest first. Others pass them.
+    parked: Vec<WriteRequest>,
+    next_look: Instant,
 }
 
 type WriteRequest = (Weak<Vec<Entry>>, Option<Rc<WriteTurn>>, WriteResponder);
@@ -87,8 +94,8 @@ impl StoreWriter {
             health,
         }));
         StoreQueues {
-            writes: WriteQueue { requests, ordered: Vec::new() },
-            express: WriteQueue { requests: express_requests, ordered: Vec::new() },
+            writes: WriteQueue::new(requests),
+            express: WriteQueue::new(express_requests),
             recalls: recall_queue,
             keys: key_queue,
         }
@@ -177,20 +184,50 @@ impl Admit for StoreWriter {
 }
 
 impl WriteQueue {
+    fn new(requests: mpsc::Receiver<WriteRequest>) -> Self {
+        Self { requests, ordered: Vec::new(), parked: Vec::new(), next_look: Instant::now() }
+    }
+
     /// The writes that are waiting, up to a limit. Nothing once the writer is closed. To be called as soon
-    /// as the batch before is answered.
-    pub(super) async fn next_batch(&mut self) -> Option<(Vec<Rc<Vec<Entry>>>, Vec<WriteResponder>)> {
+    /// as the batch before is answered. An ordered write is parked until the store `is_ready` for it.
+    pub(super) async fn next_batch(
+        &mut self,
+        is_ready: impl Fn(&[Entry]) -> bool,
+    ) -> Option<(Vec<Rc<Vec<Entry>>>, Vec<WriteResponder>)> {
         self.pass_on_results();
         let mut requests = Vec::new();
-        (self.requests.recv_many(&mut requests, MAX_BATCH).await > 0)
-            .then(|| requests.into_iter().filter_map(|request| self.take(request)).unzip())
+        let receive = self.requests.recv_many(&mut requests, MAX_BATCH);
+        let count = if self.parked.is_empty() {
+            Ok(receive.await)
+        } else {
+            timeout_at(self.next_look, receive).await
+        };
+        if count == Ok(0) {
+            return None;
+        }
+        if !self.parked.is_empty() && self.next_look <= Instant::now() {
+            self.next_look = Instant::now() + PARKED_POLL;
+            requests.splice(..0, std::mem::take(&mut self.parked));
+        }
+        Some(requests.into_iter().filter_map(|request| self.take(request, &is_ready)).unzip())
     }
 
     /// Refuses an ordered write whose turn has not come.
-    fn take(&mut self, (entries, turn, answer): WriteRequest) -> Option<(Rc<Vec<Entry>>, WriteResponder)> {
+    fn take(
+        &mut self,
+        (entries, turn, answer): WriteRequest,
+        is_ready: impl Fn(&[Entry]) -> bool,
+    ) -> Option<(Rc<Vec<Entry>>, WriteResponder)> {
         let entries = entries.upgrade()?;
         let Some(turn) = turn else { return Some((entries, answer)) };
+        // Asked first, so that the store prepares for all of a sender's writes at once.
+        if !is_ready(&entries) || turn.follows_parked() {
+            turn.set(TurnProgress::Parked);
+            self.parked.push((Rc::downgrade(&entries), Some(turn), answer));
+            return None;
+        }
         if !turn.has_come() {
+            turn.set(TurnProgress::Unstored);
             let refusal = Unavailable("an earlier ordered job of this sender is not stored yet".into());
             let _ = answer.send(vec![Err(refusal.into()); entries.len()]);
             return None;
@@ -217,6 +254,7 @@ impl WriteQueue {
 impl Drop for WriteQueue {
     fn drop(&mut self) {
         self.pass_on_results();
+        self.parked.iter().flat_map(|(_, turn, _)| turn).for_each(|turn| turn.set(TurnProgress::Unstored));
     }
 }
 
@@ -240,14 +278,32 @@ mod tests {
             |(entries, turn): &(Rc<Vec<Entry>>, Rc<WriteTurn>)| writer.admit(entries, Some(Rc::clone(turn)));
 
         let failed = admit(&first);
-        let (_, mut answers) = queue.next_batch().await.unwrap();
+        let (_, mut answers) = queue.next_batch(|_| true).await.unwrap();
         let refused = admit(&second);
         answers.remove(0).send(vec![Err(not_open().into())]).unwrap();
-        assert!(queue.next_batch().await.unwrap().0.is_empty());
+        assert!(queue.next_batch(|_| true).await.unwrap().0.is_empty());
         assert!(failed.await[0].is_err() && refused.await[0].is_err());
 
         let _again = [admit(&first), admit(&second)];
-        let (batch, _) = queue.next_batch().await.unwrap();
+        let (batch, _) = queue.next_batch(|_| true).await.unwrap();
         assert_eq!(batch.iter().map(|entries| entries[0].payload()).collect::<Vec<_>>(), ["1", "2"]);
+    }
+
+    #[tokio::test]
+    async fn a_parked_write_holds_up_only_the_later_ordered_ones_of_its_sender() {
+        let writer = StoreWriter::default();
+        let mut queue = writer.open(Rc::default()).writes;
+        let writes = ["parked", "behind it", "another sender's"].map(|payload| {
+            let entry = Entry::job(Message { payload: payload.into(), ..Message::default() });
+            (Rc::new(vec![entry]), Rc::<WriteTurn>::default())
+        });
+        writes[1].1.follow(Some(Rc::clone(&writes[0].1)));
+        let _answers = writes.each_ref().map(|(entries, turn)| writer.admit(entries, Some(Rc::clone(turn))));
+        let payloads =
+            |batch: Vec<Rc<Vec<Entry>>>| Vec::from_iter(batch.iter().map(|write| write[0].payload()));
+
+        let (batch, _) = queue.next_batch(|entries| entries[0].payload() != "parked").await.unwrap();
+        assert_eq!(payloads(batch), ["another sender's"]);
+        assert_eq!(payloads(queue.next_batch(|_| true).await.unwrap().0), ["parked", "behind it"]);
     }
 }

@@ -40,6 +40,7 @@ mod mqtt_listener;
 mod mqtt_subscriber;
 mod observing;
 mod order;
+mod order_at_scale;
 mod order_on_rabbit;
 mod outcomes;
 mod policies;

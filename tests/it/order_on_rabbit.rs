@@ -177,7 +177,9 @@ fn a_user_who_may_not_create_order_queues_is_refused_at_the_start() {
         "acme",
         json!({"Url": rig.receiver.url("/"), "Order": "fifo"}),
     );
-    post(&rig, [json!({"destination": "acme"})]);
+    let answer = Caller::to(rig.port).post(&json!({"destination": "acme"}));
+    assert!(answer.status == 422 && answer.body.contains("which Order needs"), "{}", answer.body);
+    rig.send("from the main queue", &json!({"destination": "acme"}));
     assert!(rig.dead(1)[0]["error"].as_str().unwrap().contains("which Order needs"));
     assert!(rig.warning("permission").contains("_order"));
 }

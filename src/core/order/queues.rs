@@ -142,6 +142,16 @@ impl<T> KeyQueues<T> {
         self.review(&turn.key);
     }
 
+    /// Whether only a job of a further key could be sent sooner: none is ready, and none is held.
+    pub fn has_room_for_keys(&self) -> bool {
+        self.ready.is_empty() && self.by_hold.is_empty()
+    }
+
+    /// The jobs of the key that has the most.
+    pub fn longest(&self) -> usize {
+        self.keys.values().map(|queue| queue.jobs.len()).max().unwrap_or(0)
+    }
+
     pub fn next_wake(&self) -> Option<Time> {
         self.by_time.first().map(|&(until, _)| until)
     }
@@ -159,6 +169,12 @@ impl<T> KeyQueues<T> {
                 self.end_wait(&key);
             }
         }
+    }
+
+    /// False only if `recall` would find no job.
+    pub fn may_hold(&self, held: HoldKey) -> bool {
+        let is_between = |(first, last): (&(HoldKey, _), &(HoldKey, _))| (first.0..=last.0).contains(&held);
+        self.by_hold.first().zip(self.by_hold.last()).is_some_and(is_between)
     }
 
     /// Ends the waits of up to `limit` jobs with this hold key, which they lose. Says how many.

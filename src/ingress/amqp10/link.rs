@@ -13,7 +13,7 @@ use serde_amqp::Value;
 use crate::clock;
 use crate::core::job::Reason;
 use crate::core::message::{IncomingMessage, Message, Sender};
-use crate::core::store::TooLarge;
+use crate::core::store::Unstorable;
 use crate::core::text::describe;
 use crate::ingress::Stop;
 use crate::ingress::ack_queue::{AckQueue, IntoRejection};
@@ -45,8 +45,12 @@ enum DeliveryOutcome {
 }
 
 impl IntoRejection for (DeliveryInfo, DeliveryOutcome) {
-    fn refuse(self, cause: TooLarge) -> Self {
-        let error = definitions::Error::new(LinkError::MessageSizeExceeded, cause.to_string(), None);
+    fn refuse(self, cause: Unstorable) -> Self {
+        let condition: definitions::ErrorCondition = match cause.is_about_size() {
+            true => LinkError::MessageSizeExceeded.into(),
+            false => definitions::AmqpError::PreconditionFailed.into(),
+        };
+        let error = definitions::Error::new(condition, cause.to_string(), None);
         (self.0, DeliveryOutcome::Reject(error.into()))
     }
 }

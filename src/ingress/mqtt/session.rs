@@ -11,7 +11,7 @@ use super::subscriber;
 use crate::clock;
 use crate::core::job::Reason;
 use crate::core::message::Sender;
-use crate::core::store::TooLarge;
+use crate::core::store::Unstorable;
 use crate::ingress::Stop;
 use crate::ingress::ack_queue::AckQueue;
 use crate::ingress::ack_queue::IntoRejection;
@@ -291,7 +291,7 @@ impl MqttSubscription<'_> {
 }
 
 impl IntoRejection for Outgoing {
-    fn refuse(self, cause: TooLarge) -> Self {
+    fn refuse(self, cause: Unstorable) -> Self {
         match self {
             Self::Taken { qos, id } => {
                 Self::Refused { qos, id, reason: Reason::Invalid, cause: cause.to_string() }

@@ -85,7 +85,7 @@ impl OpenEmbeddedStore {
         let window = Rc::new(Window::default());
 
         let admit = async |mut write_queue: WriteQueue| {
-            while let Some((batch, answers)) = write_queue.next_batch().await {
+            while let Some((batch, answers)) = write_queue.next_batch(|_| true).await {
                 let mut writes: Vec<_> = batch.iter().map(|entries| entries.to_vec()).zip(answers).collect();
                 // One batch at a time, so that a stalled disk holds up callers and not copies of their jobs.
                 let (answer, written) = tokio::sync::oneshot::channel();

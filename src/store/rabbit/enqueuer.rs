@@ -5,11 +5,12 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::key_file::{self, KeyFile};
+use super::order::QueueAccess;
 use super::publisher::{PublishError, Publisher, QueueMessage};
 use super::queues::Queue;
 use super::{RabbitStore, format};
 use crate::clock;
-use crate::core::store::{Entry, EntryState, Unavailable, WriteError};
+use crate::core::store::{Entry, EntryState, Unavailable, Unstorable, WriteError};
 use crate::protocol::amqp091::Error;
 use crate::store::WriteQueue;
 
@@ -42,18 +43,14 @@ impl<'a> Enqueuer<'a> {
     /// Says for each entry whether the broker has taken responsibility for it.
     pub async fn write(&mut self, entries: &[&Entry]) -> Vec<Result<(), PublishError>> {
         let (keep_dead, now) = (self.store.settings.keep_dead, clock::time());
-        let mut queues = Vec::with_capacity(entries.len());
-        for entry in entries {
-            match self.choose_queue(entry).await {
-                Ok(queue) => queues.push(queue),
-                Err(error) => return vec![Err(PublishError::Failed(error)); entries.len()],
-            }
-        }
+        let queues: Vec<_> = entries.iter().map(|entry| self.choose_queue(entry)).collect();
         // A classic queue has priorities only if its publishers use them for ends of their own.
         let has_priorities = self.store.settings.quorum && self.store.settings.wait_delay.is_none();
-        let outgoing = entries.iter().zip(queues).map(|(entry, queue)| {
+        let chosen =
+            entries.iter().zip(&queues).filter_map(|(entry, queue)| Some((entry, *queue.as_ref().ok()?)));
+        let outgoing = Vec::from_iter(chosen).into_iter().map(|(entry, queue)| {
             let properties = format::admitted(entry, now, keep_dead);
-            let properties = match entry.placement.as_ref().filter(|_| queue != Queue::Main) {
+            let properties = match &entry.placement {
                 Some(placement) => format::joining(properties, placement, entry.message.id(), now),
                 None => properties,
             };
@@ -64,21 +61,22 @@ impl<'a> Enqueuer<'a> {
             };
             QueueMessage { queue, payload: entry.payload(), properties }
         });
-        self.publisher.publish(outgoing).await
+        let mut published = self.publisher.publish(outgoing).await.into_iter();
+        queues
+            .into_iter()
+            .filter_map(|queue| queue.map_or_else(|cause| Some(Err(cause)), |_| published.next()))
+            .collect()
     }
 
-    /// An ordered job that can have no order queue goes to the main queue, whose consumer reports that.
-    async fn choose_queue(&mut self, entry: &Entry) -> Result<Queue, Error> {
-        if matches!(entry.state, EntryState::Dead(_)) {
-            return Ok(Queue::Dead);
-        }
-        match entry
-            .placement
-            .as_ref()
-            .and_then(|placement| self.store.orders.queue_for(&placement.key.destination))
-        {
-            Some(queue) if self.publisher.provide(queue).await? => Ok(queue),
-            _ => Ok(Queue::Main),
+    fn choose_queue(&self, entry: &Entry) -> Result<Queue, PublishError> {
+        match (&entry.state, &entry.placement) {
+            (EntryState::Dead(_), _) => Ok(Queue::Dead),
+            (_, None) => Ok(Queue::Main),
+            (_, Some(placement)) => match self.store.access_order_queue(&placement.key.destination) {
+                QueueAccess::Open(queue) => Ok(queue),
+                QueueAccess::Opening => Err(PublishError::NotOpen("it is being opened".into())),
+                QueueAccess::Refused(cause) => Err(cause),
+            },
         }
     }
 
@@ -89,7 +87,19 @@ impl<'a> Enqueuer<'a> {
     /// Publishes writes until the queue closes.
     pub async fn serve(mut self, mut write_queue: WriteQueue) {
         let mut keys = KeyFile::new(self.store.settings.key_file.clone());
-        while let Some((batch, answers)) = write_queue.next_batch().await {
+        let store = self.store;
+        let is_ready = |entries: &[Entry]| {
+            let placements = entries.iter().filter_map(|entry| entry.placement.as_ref());
+            // Counted, since asking for a queue is what opens it.
+            placements
+                .filter(|placement| store.access_order_queue(&placement.key.destination).is_opening())
+                .count()
+                == 0
+        };
+        while let Some((batch, answers)) = write_queue.next_batch(is_ready).await {
+            if batch.is_empty() {
+                continue;
+            }
             let results = if batch.iter().any(|entries| key_file::has_keys(entries)) {
                 keys.write(&batch, async |entries| self.store_all(entries).await).await
             } else {
@@ -128,7 +138,10 @@ impl<'a> Enqueuer<'a> {
                 self.store.report_dropped_dead_letter();
                 Ok(())
             }
-            (PublishError::TooLarge(cause), _) => Err(cause.into()),
+            (PublishError::Forbidden, _) if entry.placement.is_some() => {
+                Err(Unstorable::OrderForbidden.into())
+            }
+            (PublishError::Unstorable(cause), _) => Err(cause.into()),
             (PublishError::Failed(_), _) => Err(unreachable()),
             (cause, _) => Err(Unavailable(cause.to_string()).into()),
         }

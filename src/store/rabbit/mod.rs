@@ -11,7 +11,8 @@
 //! - The recaller moves held jobs back to the main queue when the scheduler asks for them. Those of a `large`
 //!   backlog have a queue of their own, from which the session hands them out.
 //! - The renewer copies a job that the broker has counted against a delivery limit.
-//! - The consumers in `order` serve the destinations that have `Order`, from queues of their own.
+//! - The consumers in `order` serve the destinations that have `Order`, from queues of their own. Its `provider`
+//!   creates and deletes those.
 //! - The maintenance keeps idle queues in use, and finds out what policies do.
 //!
 //! A delivery is acknowledged when its job is delivered, or when the broker has confirmed its copy. A
@@ -59,6 +60,7 @@ mod reports;
 mod republisher;
 mod retry;
 mod session;
+mod setup;
 
 pub use admin::Deletion;
 pub(super) use counter::Counter;
@@ -221,6 +223,7 @@ impl OpenRabbitStore {
         stop: SettingsWatch,
     ) {
         let store = Rc::clone(&self.store);
+        store.orders.begin_serving(Rc::clone(&rules));
         let enqueue = join(Enqueuer::new(&store).serve(writes), Enqueuer::new(&store).serve(express));
         let recall = recaller::run(&store, recalls);
         let (keep_order, answer) =

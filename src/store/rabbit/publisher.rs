@@ -15,7 +15,7 @@ use tokio::time::{Instant, timeout};
 
 use super::queues::{DeclareResult, Queue};
 use super::{RabbitStore, format};
-use crate::core::store::TooLarge;
+use crate::core::store::Unstorable;
 use crate::protocol::amqp091::Refusal;
 use crate::protocol::amqp091::{self, Error};
 use crate::store::Health;
@@ -80,8 +80,10 @@ pub enum PublishError {
     Full,
     #[error("the queue is missing, and the broker user may not create it")]
     Forbidden,
+    #[error("the order queue is not open: {0}")]
+    NotOpen(String),
     #[error(transparent)]
-    TooLarge(TooLarge),
+    Unstorable(Unstorable),
     #[error(transparent)]
     Failed(Error),
 }
@@ -111,7 +113,12 @@ impl<'a> Publisher<'a> {
 
     /// Whether `provide` would return at once.
     pub fn knows(&self, queue: Queue) -> bool {
-        self.link.as_ref().is_some_and(|link| link.found(queue).is_some())
+        self.found(queue).is_some()
+    }
+
+    fn found(&self, queue: Queue) -> Option<DeclareResult> {
+        let link = self.link.as_ref()?;
+        link.found(queue).or_else(|| self.store.orders.is_open(queue).then_some(DeclareResult::Ours))
     }
 
     /// Creates the queue if need be, and says whether it may be there to publish to.
@@ -197,7 +204,8 @@ impl<'a> Publisher<'a> {
     }
 
     async fn find(&mut self, queue: Queue) -> Result<DeclareResult, Error> {
-        if let Some(found) = self.connect().await?.found(queue) {
+        self.connect().await?;
+        if let Some(found) = self.found(queue) {
             return Ok(found);
         }
         let link = self.link.as_ref().expect("it has just connected");
@@ -213,7 +221,7 @@ impl<'a> Publisher<'a> {
     ) -> Result<(), Error> {
         let (mut group, mut bytes) = (Vec::new(), 0);
         for mut message in batch {
-            let found = match self.link.as_ref().and_then(|link| link.found(message.queue)) {
+            let found = match self.found(message.queue) {
                 Some(found) => found,
                 None => self.find(message.queue).await?,
             };
@@ -247,12 +255,12 @@ impl<'a> Publisher<'a> {
         match link.max_size.filter(|(_, since)| since.elapsed() < RECHECK_AFTER) {
             _ if found == DeclareResult::Forbidden => Err(PublishError::Forbidden),
             Some((max, _)) if message.payload.len() > max => {
-                Err(PublishError::TooLarge(TooLarge::Payload { max }))
+                Err(PublishError::Unstorable(Unstorable::Payload { max }))
             }
             _ => {
                 let frame_max = link.connection.configuration().frame_max() as usize;
                 format::fit(&mut message.properties, frame_max, &self.store.settings.name)
-                    .map_err(PublishError::TooLarge)
+                    .map_err(PublishError::Unstorable)
             }
         }
     }
@@ -305,7 +313,7 @@ impl<'a> Publisher<'a> {
                     (link.max_size, link.largest) =
                         (Some((max, Instant::now())), link.largest.min(Some(max)));
                     store.report_size_limit(max);
-                    results.push(Err(PublishError::TooLarge(TooLarge::Payload { max })));
+                    results.push(Err(PublishError::Unstorable(Unstorable::Payload { max })));
                     continue;
                 }
             };

@@ -1,4 +1,4 @@
-//! The queues: their names, their arguments, and making sure that they exist.
+//! The queues: their names, their arguments, and how one is declared or looked up.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use lapin::options::QueueDeclareOptions;
 use lapin::types::{AMQPValue, FieldTable};
 use lapin::{Channel, Connection};
 
-use super::{RabbitStore, Settings};
+use super::Settings;
 use crate::core::duplicate::{self, KeyHash};
 use crate::core::hold::HoldKey;
 use crate::core::text::clip;
@@ -14,10 +14,8 @@ use crate::core::time::ticks;
 use crate::protocol::amqp091::Refusal;
 use crate::protocol::amqp091::message::text_value;
 use crate::protocol::amqp091::{
-    self, ACCESS_REFUSED, ConsumerTimeout, DELIVERY_LIMIT, Error, ErrorContext, NOT_FOUND,
-    PRECONDITION_FAILED, reply_code,
+    self, ACCESS_REFUSED, DELIVERY_LIMIT, Error, ErrorContext, NOT_FOUND, PRECONDITION_FAILED, reply_code,
 };
-use crate::warnings::WarningKind;
 
 /// Leaves room in a queue name's 255 bytes for the longest suffix.
 pub const MAX_NAME: usize = 240;
@@ -64,6 +62,8 @@ pub enum Queue {
     Order(KeyHash),
     /// The stream that names those.
     OrderList,
+    /// Exists while a copy deletes that order queue.
+    OrderLock(KeyHash),
 }
 
 /// How a queue was found when it was declared.
@@ -128,6 +128,11 @@ impl Queue {
         Self::Order(duplicate::hash(&[destination.as_bytes()]))
     }
 
+    /// The lock of an order queue.
+    pub fn lock(self) -> Self {
+        Self::OrderLock(if let Self::Order(hash) = self { hash } else { KeyHash::default() })
+    }
+
     /// The longest rung that does not overshoot. The wheel times what is shorter than any.
     pub fn for_wait(rest: Duration) -> Self {
         let fits = RUNGS.iter().rposition(|&(delay, _)| delay <= ticks(rest).saturating_add(OVERSHOOT));
@@ -153,6 +158,7 @@ impl Queue {
                 format!("{}_order_{:032x}", clip(main, MAX_ORDER_NAME), u128::from_be_bytes(hash))
             }
             Self::OrderList => format!("{main}_order"),
+            Self::OrderLock(hash) => Self::Order(duplicate::hash(&[&hash, b"lock"])).name(settings),
         }
     }
 
@@ -163,7 +169,7 @@ impl Queue {
         arguments
     }
 
-    fn arguments(self, settings: &Settings) -> FieldTable {
+    pub fn arguments(self, settings: &Settings) -> FieldTable {
         let as_the_worker = settings.has_worker_queues() && matches!(self, Self::Main | Self::Wait);
         let (ttl, next) = match self {
             Self::Main => (None, Some(if as_the_worker { Self::Wait } else { Self::Dead })),
@@ -174,6 +180,7 @@ impl Queue {
             Self::Probe => (Some(10 * SECOND), None),
             Self::Order(_) => (None, Some(Self::Dead)),
             Self::OrderList => return Self::typed("stream"),
+            Self::OrderLock(_) => return Self::typed("classic"),
         };
         let mut arguments = FieldTable::default();
         let mut set = |name: &str, value| {
@@ -222,6 +229,12 @@ impl Queue {
         declare(channel, self.name(settings), self.arguments(settings)).await
     }
 
+    /// Creates a queue that only this connection may use, and that ends with it.
+    pub async fn declare_exclusive(self, channel: &Channel, settings: &Settings) -> lapin::Result<()> {
+        let options = QueueDeclareOptions { exclusive: true, ..Default::default() };
+        channel.queue_declare(self.name(settings).into(), options, self.arguments(settings)).await.map(drop)
+    }
+
     /// Creates the queue if it is missing. Also gives the argument in which one that exists differs.
     pub async fn ensure(
         self,
@@ -248,7 +261,7 @@ impl Queue {
     }
 
     /// Looks for a queue that is not to be created, or cannot be.
-    async fn find(self, connection: &Connection, settings: &Settings) -> Result<DeclareResult, Error> {
+    pub async fn find(self, connection: &Connection, settings: &Settings) -> Result<DeclareResult, Error> {
         match self.inspect(connection, settings).await {
             Ok(found) => {
                 Ok(if found.is_some() { DeclareResult::Mismatched } else { DeclareResult::Forbidden })
@@ -258,7 +271,7 @@ impl Queue {
         }
     }
 
-    fn forbidden(self, settings: &Settings) -> Error {
+    pub fn forbidden(self, settings: &Settings) -> Error {
         Error::permanent(
             format!("Could not declare queue {}", self.name(settings)),
             "ACCESS_REFUSED - the broker user may not create it",
@@ -298,178 +311,9 @@ impl Settings {
     }
 }
 
-async fn declare(channel: &Channel, name: String, arguments: FieldTable) -> lapin::Result<()> {
+pub async fn declare(channel: &Channel, name: String, arguments: FieldTable) -> lapin::Result<()> {
     let options = QueueDeclareOptions { durable: true, ..Default::default() };
     channel.queue_declare(name.into(), options, arguments).await.map(drop)
-}
-
-impl RabbitStore {
-    /// Makes a queue that a job needs, as far as the broker user may.
-    pub(super) async fn provide(
-        &self,
-        queue: Queue,
-        connection: &Connection,
-    ) -> Result<DeclareResult, Error> {
-        let found = match queue {
-            // Under other settings it has no known delay to be created with.
-            Queue::Wait if !self.settings.has_worker_queues() => {
-                queue.find(connection, &self.settings).await?
-            }
-            Queue::Order(_) => {
-                let exists = matches!(
-                    queue.ensure(connection, &self.settings).await?.0,
-                    DeclareResult::Ours | DeclareResult::Mismatched
-                );
-                let is_usable = exists && self.announce_order_queue(queue, connection).await?;
-                return Ok(if is_usable { DeclareResult::Ours } else { DeclareResult::Forbidden });
-            }
-            _ => queue.ensure(connection, &self.settings).await?.0,
-        };
-        if matches!(found, DeclareResult::Ours | DeclareResult::Mismatched)
-            && !matches!(queue, Queue::Main | Queue::Probe)
-        {
-            self.kept_in_use.borrow_mut().insert(queue);
-        }
-        Ok(found)
-    }
-
-    pub(super) async fn prepare(&self, connection: &Connection) -> Result<QueueSetup, Error> {
-        tracing::info!("Creating/Verifying RabbitMQ queues...");
-        let is_ours = self.prepare_main_queue(connection).await?;
-        let can_reject = if self.settings.has_worker_queues() {
-            self.prepare_worker_queues(connection, is_ours).await?
-        } else {
-            self.prepare_ladder(connection, is_ours).await.map(|()| false)?
-        };
-        if self.settings.wait_delay.is_none() {
-            self.prepare_hold_queues(connection).await?;
-        }
-        self.prepare_dead_queue(connection).await?;
-        self.prepare_order_queues(connection).await?;
-        if self.settings.has_probe() {
-            self.has_probe.set(matches!(
-                self.provide(Queue::Probe, connection).await?,
-                DeclareResult::Ours | DeclareResult::Mismatched
-            ));
-            if !self.has_probe.get() {
-                let name = Queue::Probe.name(&self.settings);
-                tracing::info!(
-                    "The broker user may not use queue {name}, so harmful policies cannot be detected"
-                );
-            }
-        }
-        tracing::info!("Queues are ready");
-        Ok(QueueSetup { can_reject, is_ours })
-    }
-
-    /// Declares the main queue, and says whether it has our arguments.
-    async fn prepare_main_queue(&self, connection: &Connection) -> Result<bool, Error> {
-        let settings = &self.settings;
-        let (found, difference) = Queue::Main.ensure(connection, settings).await?;
-        match found {
-            DeclareResult::Ours => {
-                self.consumer_timeout.set(if settings.quorum {
-                    ConsumerTimeout::Lifted
-                } else {
-                    ConsumerTimeout::BrokerDefault
-                });
-                return Ok(true);
-            }
-            DeclareResult::Mismatched => {
-                self.consumer_timeout.set(amqp091::check_type(connection, &settings.name).await?)
-            }
-            _ => return Err(Queue::Main.forbidden(settings)),
-        }
-        // rabbitmq-worker's queue, which the jobs of another preset may still be in, keeps what it drops.
-        let channel = amqp091::channel(connection).await.context("Could not open a channel")?;
-        let as_the_worker = Settings { wait_delay: Some(Duration::ZERO), quorum: false, ..settings.clone() };
-        if let Some(difference) = difference
-            && Queue::Main.declare(&channel, &as_the_worker).await.is_err()
-        {
-            self.report_foreign_main_queue(&difference);
-        }
-        Ok(false)
-    }
-
-    /// Declares rabbitmq-worker's wait queue, and says whether rejecting a job makes it wait just
-    /// `WaitDelay`.
-    async fn prepare_worker_queues(
-        &self,
-        connection: &Connection,
-        main_is_ours: bool,
-    ) -> Result<bool, Error> {
-        let settings = &self.settings;
-        let mut are_ours = match self.provide(Queue::Wait, connection).await? {
-            DeclareResult::Forbidden => return Err(Queue::Wait.forbidden(settings)),
-            found => found == DeclareResult::Ours && main_is_ours,
-        };
-        if are_ours {
-            // A virtual host can make them quorum queues, which count each rejection against a delivery limit.
-            let mut classic = Queue::Main.arguments(settings);
-            classic.insert("x-queue-type".into(), text_value("classic"));
-            let channel = amqp091::channel(connection).await.context("Could not open a channel")?;
-            are_ours = declare(&channel, settings.name.clone(), classic).await.is_ok();
-            self.has_quorum_queues.set(!are_ours);
-            if !are_ours {
-                self.consumer_timeout.set(amqp091::check_type(connection, &settings.name).await?);
-            }
-        }
-        if !are_ours {
-            tracing::info!(
-                "The existing queues do not match WaitDelay and are left as they are; retries wait in {}_wait_<delay>",
-                settings.name
-            );
-        }
-        Ok(are_ours)
-    }
-
-    /// Declares the wait queues now rather than at first use: RabbitMQ 3.10 loses a quorum queue,
-    /// confirmed jobs and all, if it crashes within half a second of creating it.
-    async fn prepare_ladder(&self, connection: &Connection, main_is_ours: bool) -> Result<(), Error> {
-        for rung in Queue::rungs() {
-            match self.provide(rung, connection).await? {
-                DeclareResult::Ours | DeclareResult::Mismatched => continue,
-                // Whoever made the main queue for this user has likely made the others.
-                DeclareResult::Unknown if !main_is_ours => self.report_forbidden(rung, false),
-                _ if Queue::Wait.find(connection, &self.settings).await? == DeclareResult::Mismatched => {}
-                _ => return Err(rung.forbidden(&self.settings)),
-            }
-            break;
-        }
-        Ok(())
-    }
-
-    async fn prepare_hold_queues(&self, connection: &Connection) -> Result<(), Error> {
-        let mut are_ours = true;
-        for queue in Queue::shared_holds() {
-            let found = self.provide(queue, connection).await?;
-            are_ours &= found == DeclareResult::Ours;
-            self.has_hold_queues.set(matches!(found, DeclareResult::Ours | DeclareResult::Mismatched));
-            if !self.has_hold_queues.get() {
-                self.report_no_hold_queue(queue);
-                break;
-            }
-            self.clear(WarningKind::Permission, queue);
-        }
-        self.may_reject_held.set(are_ours && self.settings.quorum);
-        Ok(())
-    }
-
-    async fn prepare_dead_queue(&self, connection: &Connection) -> Result<(), Error> {
-        let name = Queue::Dead.name(&self.settings);
-        match Queue::Dead.ensure(connection, &self.settings).await? {
-            (DeclareResult::Forbidden, _) => self.report_forbidden(Queue::Dead, true),
-            (DeclareResult::Unknown, _) => self.report_forbidden(Queue::Dead, false),
-            (_, Some(difference)) if difference == "x-overflow" => tracing::info!(
-                "Queue {name} drops its oldest under a max-length policy, unless that sets overflow to reject-publish"
-            ),
-            (DeclareResult::Mismatched, _) if self.settings.keep_dead > DEAD_BACKSTOP => tracing::warn!(
-                "Queue {name} was created for another KeepDead, and may drop dead letters sooner than set"
-            ),
-            _ => _ = self.clear(WarningKind::Permission, Queue::Dead),
-        }
-        Ok(())
-    }
 }
 
 #[cfg(test)]

@@ -157,6 +157,25 @@ impl RabbitStore {
         });
     }
 
+    pub(super) fn report_busy_key(&self, queue: Queue, destination: &str, jobs: usize) {
+        self.warn(WarningKind::Order, queue, |_| {
+            format!(
+                "One key of {destination} has {jobs} jobs waiting, and gets them faster than its receiver takes them. \
+                 New jobs of its other keys wait at that key's pace. /api/v1/keys shows it: split it, or give it a \
+                 destination of its own"
+            )
+        });
+    }
+
+    pub(super) fn report_unsorted_jobs(&self, queue: Queue, destination: &str) {
+        self.warn(WarningKind::Order, queue, |_| {
+            format!(
+                "The ordered destinations have as many jobs in their keys as memory allows, so a stuck key of \
+                 {destination} holds up its others. /api/v1/keys shows the jobs that hold them"
+            )
+        });
+    }
+
     pub(super) fn report_order_body(&self, queue: Queue, cause: &dyn std::fmt::Display) {
         self.warn(WarningKind::Order, queue, |name| {
             format!(
@@ -183,25 +202,22 @@ impl RabbitStore {
         );
     }
 
-    /// Also gives the error for the job's dead letter.
-    pub(super) fn report_no_order_queue(&self) -> String {
-        let cause = format!(
-            "The broker user may not configure and read ^{}_order.*, which Order needs",
-            self.settings.name
-        );
-        self.warn(WarningKind::Permission, Queue::OrderList, |_| {
-            format!("{cause}. Ordered jobs become dead letters")
+    pub(super) fn report_no_order_queue(&self) {
+        self.warn(WarningKind::Permission, Queue::OrderList, |name| {
+            format!(
+                "The broker user may not configure and read ^{name}.*, which Order needs. Ordered jobs are refused, or \
+                 become dead letters"
+            )
         });
-        cause
     }
 
-    /// Also gives the error for the job's dead letter.
-    pub(super) fn report_too_many_order_queues(&self) -> String {
-        let cause = format!("There are {} order queues, which is the most", super::order::MAX_QUEUES);
-        self.warn(WarningKind::Order, Queue::OrderList, |name| {
-            format!("{cause}, so jobs for further ordered destinations become dead letters. Delete the empty ones among {name}_*")
+    pub(super) fn report_too_many_order_queues(&self, max: usize) {
+        self.warn(WarningKind::Order, Queue::OrderList, |_| {
+            format!(
+                "{max} ordered destinations have an order queue, which is the most. Jobs for further ones are refused, or \
+                 become dead letters. Delete the destinations that you no longer need, or take their Order away"
+            )
         });
-        cause
     }
 
     pub(super) fn report_no_ladder(&self, rung: Queue) {

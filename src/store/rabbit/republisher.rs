@@ -4,6 +4,7 @@
 //! While an alarm holds up the publishing, jobs wait in memory and are handed out again when due.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -13,14 +14,14 @@ use tokio::time::Instant;
 
 use super::acks::AckKind;
 use super::format::StoredHeaders;
-use super::order::HeldTurn;
+use super::order::{HeldTurn, QueueAccess};
 use super::publisher::{PublishError, Publisher, QueueMessage};
 use super::queues::Queue;
 use super::receipt::{ReceivedMessage, Unacked};
 use super::{RabbitStore, format};
 use crate::clock;
 use crate::core::order::KeyChange;
-use crate::core::store::{DeadLetterCause, Wait, WaitCause};
+use crate::core::store::{DeadLetterCause, Unstorable, Wait, WaitCause};
 use crate::core::time::Time;
 use crate::protocol::amqp091::Error;
 use crate::store::window::Slot;
@@ -33,6 +34,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const FULL_PAUSE: Duration = Duration::from_secs(1);
 /// How long a job waits on the ladder if it was to be held, and cannot be.
 const UNHELD_WAIT: Duration = Duration::from_secs(5);
+/// How often the jobs are looked at that wait for an order queue to open.
+const OPENING_POLL: Duration = Duration::from_millis(20);
 const DUE_POLL: Duration = Duration::from_millis(250);
 
 /// A job on its way from one queue to another.
@@ -62,7 +65,7 @@ pub struct Republisher<'a> {
     hand_out: &'a dyn Fn(ReceivedMessage),
     /// Whether the broker keeps what is rejected from the main queue.
     may_reject: bool,
-    /// Moves that have failed. They stay unacknowledged, and are tried again.
+    /// Moves that have failed, or wait for an order queue. They stay unacknowledged, and are tried again.
     stuck: Vec<Move>,
     /// Why the last of them failed.
     problem: Option<PublishError>,
@@ -79,7 +82,7 @@ impl Move {
     }
 
     /// The ordered destination whose queue it goes to.
-    fn joins(&self) -> Option<&str> {
+    fn joins(&self) -> Option<&Arc<str>> {
         let MoveTarget::Key(KeyChange { placement: Some(placement), .. }) = &self.target else { return None };
         Some(&placement.key.destination)
     }
@@ -138,7 +141,9 @@ impl<'a> Republisher<'a> {
                 else => std::future::pending().await,
             }
             if self.stuck.is_empty() {
-                failures = 0;
+                (failures, self.problem) = (0, None);
+            } else if retry_at.is_none() && self.problem.is_none() {
+                retry_at = Some(Instant::now() + OPENING_POLL);
             } else if retry_at.is_none() {
                 if let (Some(problem), 0) = (self.problem.take(), failures) {
                     let count = self.stuck.len();
@@ -158,7 +163,9 @@ impl<'a> Republisher<'a> {
 
     async fn retry(&mut self) {
         self.stuck.sort_by_key(|next| next.number);
-        let (mut stuck, mut size) = (std::mem::take(&mut self.stuck).into_iter(), RETRY_BATCH);
+        let is_opening = |name: &Arc<str>| self.store.access_order_queue(name).is_opening();
+        let due: Vec<_> = self.stuck.extract_if(.., |next| !next.joins().is_some_and(is_opening)).collect();
+        let (mut stuck, mut size) = (due.into_iter(), RETRY_BATCH);
         while stuck.len() > 0 {
             let before = self.stuck.len();
             self.carry(stuck.by_ref().take(size).collect()).await;
@@ -171,6 +178,9 @@ impl<'a> Republisher<'a> {
 
     async fn carry(&mut self, mut batch: Vec<Move>) {
         self.hold_back_joins(&mut batch);
+        if batch.is_empty() {
+            return;
+        }
         let (now, mut queues) = match self.choose_queues(&batch).await {
             Ok(chosen) => chosen,
             Err(error) => {
@@ -209,26 +219,27 @@ impl<'a> Republisher<'a> {
         }
     }
 
-    /// Takes out the jobs that would overtake one that is stuck, and those that can have no order queue.
+    /// Takes out the jobs that would overtake one that is stuck, and those whose order queue is not open.
     fn hold_back_joins(&mut self, batch: &mut Vec<Move>) {
         if batch.iter().all(|next| next.joins().is_none()) {
             return;
         }
-        let blocked: HashSet<_> = self.stuck.iter().filter_map(Move::joins).map(str::to_owned).collect();
-        self.stuck
-            .extend(batch.extract_if(.., |next| next.joins().is_some_and(|name| blocked.contains(name))));
-        let has_no_queue =
-            |next: &mut Move| next.joins().is_some_and(|name| self.store.orders.queue_for(name).is_none());
-        for moved in batch.extract_if(.., has_no_queue) {
-            self.refuse_join(moved, self.store.report_too_many_order_queues());
+        let blocked: HashSet<_> = self.stuck.iter().filter_map(Move::joins).cloned().collect();
+        for next in std::mem::take(batch) {
+            let is_blocked = next.joins().is_some_and(|name| blocked.contains(name));
+            match next.joins().filter(|_| !is_blocked).map(|name| self.store.access_order_queue(name)) {
+                None | Some(QueueAccess::Open(_)) if !is_blocked => batch.push(next),
+                Some(QueueAccess::Refused(cause)) => self.conclude(next, Queue::OrderList, Err(cause)),
+                _ => self.stuck.push(next),
+            }
         }
     }
 
     /// Has a job end as a dead letter. Sending it in no order is not what was asked for.
-    fn refuse_join(&self, Move { mut unacked, payload, properties, target, .. }: Move, cause: String) {
+    fn refuse_join(&self, Move { mut unacked, payload, properties, target, .. }: Move, cause: Unstorable) {
         let MoveTarget::Key(KeyChange { progress, .. }) = target else { return };
         unacked.slot.iter_mut().for_each(Slot::end_write);
-        let record = StoredHeaders { progress, decode_error: Some(cause), damaged: true };
+        let record = StoredHeaders { progress, decode_error: Some(cause.to_string()), damaged: true };
         (self.hand_out)(ReceivedMessage { unacked, payload, properties, record });
     }
 
@@ -275,13 +286,13 @@ impl<'a> Republisher<'a> {
                 return moved.unacked.reply(AckKind::Ack);
             }
             PublishError::Forbidden if moved.joins().is_some() => {
-                return self.refuse_join(moved, self.store.report_no_order_queue());
+                return self.refuse_join(moved, Unstorable::OrderForbidden);
             }
-            PublishError::TooLarge(cause) if moved.joins().is_some() => {
-                return self.refuse_join(moved, cause.to_string());
+            PublishError::Unstorable(cause) if moved.joins().is_some() => {
+                return self.refuse_join(moved, cause);
             }
             // The broker's own dead-lettering has no limit on size. A finished job must not come round again.
-            PublishError::TooLarge(_) if self.may_reject && !(rejects_to_wait && queue == Queue::Dead) => {
+            PublishError::Unstorable(_) if self.may_reject && !(rejects_to_wait && queue == Queue::Dead) => {
                 return moved.unacked.reply(AckKind::Reject);
             }
             // The next try knows that, and takes rabbitmq-worker's wait queue.
@@ -314,7 +325,7 @@ impl<'a> Republisher<'a> {
                     None => Queue::for_wait(wait.until.since(now)),
                 },
                 MoveTarget::Dead(_) => Queue::Dead,
-                MoveTarget::Key(_) => next.joins().map_or(Queue::Main, Queue::for_order),
+                MoveTarget::Key(_) => next.joins().map_or(Queue::Main, |name| Queue::for_order(name)),
             });
             let queues: Vec<_> = queues.collect();
             match queues.iter().find(|&&queue| !self.publisher.knows(queue)) {

@@ -29,7 +29,8 @@ impl RabbitStore {
         let mut destinations = order::list::read(&connection, &self.settings).await?;
         destinations.retain(|destination| filter.covers(destination));
         for destination in &destinations {
-            order::list::append(&connection, &self.settings, destination, Some(filter.began)).await?;
+            order::list::append(&connection, &self.settings, destination, format::listed(Some(filter.began)))
+                .await?;
         }
         amqp091::close(&connection).await;
         Ok(destinations.len() as u64)

@@ -1,8 +1,7 @@
-//! The messages that wait in an order queue's window.
+//! What the jobs in the order queues' windows take in memory, all destinations together.
 //!
-//! The window cannot shrink for large jobs, since a smaller one would mix up what the broker delivers
-//! again. So what does not fit in memory goes to a temporary file. The broker still has it all, so nothing
-//! is synced.
+//! A window cannot shrink, since a smaller one would mix up what the broker delivers again. So what does not fit
+//! goes to a temporary file: first the bodies, and then whole jobs, which are sorted into their keys later.
 
 use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
@@ -10,82 +9,101 @@ use std::rc::Rc;
 use bytes::Bytes;
 use lapin::BasicProperties;
 use lapin::protocol::basic::{gen_properties, parse_properties};
-use rusqlite::Connection;
+
+use super::spill::{EncodedMessage, SpillError, SpillFile};
 
 /// What a job takes in memory beside its message.
 const OVERHEAD: usize = 200;
-/// An empty name gives a file that SQLite deletes as soon as it has opened it. It may grow to 4 GiB.
-const SCHEMA: &str = "PRAGMA page_size = 16384; PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = MEMORY; \
-                      PRAGMA max_page_count = 262144; CREATE TABLE bodies (properties BLOB, payload BLOB)";
+/// While fewer jobs than this are in their keys, any destination may sort more.
+const PLENTY_SORTED: usize = 24_000;
+/// Up to this, only one that could then send more.
+const MAX_SORTED: usize = 100_000;
+/// Each destination may have so many, whatever the others have.
+const OWN_SORTED: usize = 32;
+/// The ids in the file that each window has.
+const WINDOW_IDS: i64 = 1 << 40;
 
 /// Keeps messages in memory up to a limit, and the rest in a file.
 pub struct BodyStore {
     in_memory: Cell<usize>,
     max_in_memory: usize,
-    file: OnceCell<Connection>,
+    sorted: Cell<usize>,
+    file: OnceCell<SpillFile>,
+    windows: Cell<i64>,
 }
 
-/// One message in a `BodyStore`, which forgets it when this is dropped.
+/// The message of a job that is sorted into its key. The store forgets it when this is dropped.
 pub struct StoredBody {
     store: Rc<BodyStore>,
     size: usize,
-    place: BodyPlace,
+    pub place: BodyPlace,
 }
 
-enum BodyPlace {
-    /// The properties are encoded, which takes a tenth of the room.
-    Memory(Box<[u8]>, Bytes),
+/// Where a message is kept.
+pub enum BodyPlace {
+    Memory(EncodedMessage),
     Row(i64),
 }
 
 /// Why a message cannot be kept, or read back.
 #[derive(Debug, thiserror::Error)]
 pub enum BodyError {
-    #[error("the temporary file cannot be used: {0}")]
-    File(#[from] rusqlite::Error),
+    #[error(transparent)]
+    File(#[from] SpillError),
     #[error("a message's properties cannot be encoded")]
     Properties,
 }
 
+pub fn encode(payload: Bytes, properties: &BasicProperties) -> Result<EncodedMessage, BodyError> {
+    let encoded = gen_properties(properties)(Vec::new().into()).map_err(|_| BodyError::Properties)?;
+    let properties: Vec<u8> = encoded.into_inner().0;
+    Ok(EncodedMessage { properties: properties.into(), payload })
+}
+
+pub fn decode(properties: &[u8]) -> Result<BasicProperties, BodyError> {
+    parse_properties(properties).map(|(_, parsed)| parsed).map_err(|_| BodyError::Properties)
+}
+
 impl BodyStore {
     pub fn new(max_in_memory: usize) -> Rc<Self> {
-        Rc::new(Self { in_memory: Cell::new(0), max_in_memory, file: OnceCell::new() })
+        let (in_memory, sorted, file, windows) = Default::default();
+        Rc::new(Self { in_memory, max_in_memory, sorted, file, windows })
     }
 
-    /// One that `must_fit` stays in memory if the file cannot take it.
-    pub fn keep(
-        self: &Rc<Self>,
-        payload: Bytes,
-        properties: &BasicProperties,
-        must_fit: bool,
-    ) -> Result<StoredBody, BodyError> {
-        let encoded = gen_properties(properties)(Vec::new().into()).map_err(|_| BodyError::Properties)?;
-        let properties: Vec<u8> = encoded.into_inner().0;
-        let size = payload.len() + properties.len() + OVERHEAD;
-        let row =
-            (self.in_memory.get() + size > self.max_in_memory).then(|| self.write(&properties, &payload));
-        let place = match row {
-            Some(Ok(row)) => BodyPlace::Row(row),
-            Some(Err(error)) if !must_fit => return Err(error.into()),
-            _ => {
-                self.in_memory.set(self.in_memory.get() + size);
-                BodyPlace::Memory(properties.into(), payload)
-            }
-        };
-        Ok(StoredBody { store: Rc::clone(self), size, place })
+    pub fn file(&self) -> &SpillFile {
+        self.file.get_or_init(SpillFile::start)
     }
 
-    fn write(&self, properties: &[u8], payload: &[u8]) -> rusqlite::Result<i64> {
-        self.file()?.prepare_cached("INSERT INTO bodies VALUES (?, ?)")?.insert([properties, payload])
+    /// The id in the file to which a new window adds its delivery tags.
+    pub fn next_base(&self) -> i64 {
+        self.windows.set((self.windows.get() + 1) % (i64::MAX / WINDOW_IDS));
+        self.windows.get() * WINDOW_IDS
     }
 
-    fn file(&self) -> rusqlite::Result<&Connection> {
-        if let Some(file) = self.file.get() {
-            return Ok(file);
+    pub fn forget_window(&self, base: i64) {
+        self.file.get().inspect(|file| file.delete(base..base + (WINDOW_IDS - 1)));
+    }
+
+    /// The bytes that memory has left for messages.
+    pub fn room(&self) -> usize {
+        self.max_in_memory.saturating_sub(self.in_memory.get() + OVERHEAD)
+    }
+
+    /// How many more jobs a destination may sort that has `own` already.
+    pub fn may_sort(&self, own: usize, could_send_more: impl FnOnce() -> bool) -> usize {
+        let (sorted, left) = (self.sorted.get(), OWN_SORTED.saturating_sub(own));
+        let most = if sorted >= PLENTY_SORTED && could_send_more() { MAX_SORTED } else { PLENTY_SORTED };
+        most.saturating_sub(sorted).max(left)
+    }
+
+    /// Counts a message of `size` bytes.
+    pub fn keep(self: &Rc<Self>, place: BodyPlace, size: usize) -> StoredBody {
+        let size = size + OVERHEAD;
+        self.sorted.set(self.sorted.get() + 1);
+        if matches!(place, BodyPlace::Memory(_)) {
+            self.in_memory.set(self.in_memory.get() + size);
         }
-        let file = Connection::open("")?;
-        file.execute_batch(SCHEMA)?;
-        Ok(self.file.get_or_init(|| file))
+        StoredBody { store: Rc::clone(self), size, place }
     }
 }
 
@@ -93,34 +111,14 @@ impl StoredBody {
     pub fn size(&self) -> usize {
         self.size
     }
-
-    pub fn read(&self) -> Result<(Bytes, BasicProperties), BodyError> {
-        let parse = |encoded: &[u8]| {
-            parse_properties(encoded).map(|(_, parsed)| parsed).map_err(|_| BodyError::Properties)
-        };
-        match &self.place {
-            BodyPlace::Memory(properties, payload) => Ok((payload.clone(), parse(properties)?)),
-            BodyPlace::Row(row) => {
-                let mut select = self.store.file()?.prepare_cached("SELECT * FROM bodies WHERE rowid = ?")?;
-                let (properties, payload) =
-                    select.query_row([row], |row| <(Vec<u8>, Vec<u8>)>::try_from(row))?;
-                Ok((payload.into(), parse(&properties)?))
-            }
-        }
-    }
 }
 
 impl Drop for StoredBody {
     fn drop(&mut self) {
+        self.store.sorted.set(self.store.sorted.get() - 1);
         match self.place {
-            BodyPlace::Memory(..) => self.store.in_memory.set(self.store.in_memory.get() - self.size),
-            BodyPlace::Row(row) => {
-                // A row that stays only takes room, and a full file is reported.
-                let delete = |file: &Connection| {
-                    file.prepare_cached("DELETE FROM bodies WHERE rowid = ?")?.execute([row])
-                };
-                let _ = self.store.file().and_then(delete);
-            }
+            BodyPlace::Memory(_) => self.store.in_memory.set(self.store.in_memory.get() - self.size),
+            BodyPlace::Row(id) => self.store.file().delete(id..id + 1),
         }
     }
 }
@@ -129,20 +127,39 @@ impl Drop for StoredBody {
 mod tests {
     use super::*;
 
-    #[test]
-    fn what_does_not_fit_in_memory_is_read_back_from_the_file() {
+    #[tokio::test]
+    async fn the_file_gives_back_what_it_was_given_and_forgets_it_with_its_job() {
         let store = BodyStore::new(100_000);
-        let message = |number: u8| {
-            (Bytes::from(vec![number; 40_000]), BasicProperties::default().with_timestamp(number.into()))
+        let properties = |number: u8| BasicProperties::default().with_timestamp(number.into());
+        let messages =
+            (0..200).map(|number| encode(vec![number; 40_000].into(), &properties(number)).unwrap());
+        let (file, base) = (store.file(), store.next_base());
+        file.write(base, messages.collect()).await.unwrap();
+
+        let heads = file.read_range(base..base + 200, store.room()).await.unwrap();
+        assert!(heads.iter().map(|head| decode(&head.properties).unwrap()).eq((0..200).map(properties)));
+        assert_eq!(heads.iter().filter(|head| head.payload.is_some()).count(), 2);
+        assert_eq!(file.read(vec![base + 7]).await.unwrap()[0].payload, vec![7; 40_000]);
+        drop(Vec::from_iter((base..base + 200).map(|id| store.keep(BodyPlace::Row(id), 40_000))));
+        assert_eq!((file.count().await, store.sorted.get()), (0, 0));
+    }
+
+    #[test]
+    fn destinations_that_cannot_send_leave_memory_to_those_that_can() {
+        let store = BodyStore::new(0);
+        let fill = |could_send_more: bool| {
+            let mut own = 0;
+            while store.may_sort(own, || could_send_more) > 0 && own < 12_000 {
+                (own, _) = (own + 1, store.sorted.set(store.sorted.get() + 1));
+            }
+            own
         };
-        let kept: Vec<_> = (0..200)
-            .map(message)
-            .map(|(payload, properties)| store.keep(payload, &properties, false).unwrap())
-            .collect();
-        assert!((80_000..=100_000).contains(&store.in_memory.get()));
-        assert!(kept.iter().map(|body| body.read().unwrap()).eq((0..200).map(message)));
-        drop(kept);
-        let rows = store.file().unwrap().query_row("SELECT count(*) FROM bodies", [], |row| row.get(0));
-        assert_eq!((store.in_memory.get(), rows), (0, Ok(0)));
+        assert_eq!(
+            Vec::from_iter((0..1000).map(|_| fill(false)))[..4],
+            [12_000, 12_000, OWN_SORTED, OWN_SORTED]
+        );
+        assert_eq!(fill(true), 12_000);
+        assert_eq!(Vec::from_iter((0..1000).map(|_| fill(true)))[999], OWN_SORTED);
+        assert!(store.sorted.get() <= MAX_SORTED + 1000 * OWN_SORTED);
     }
 }

@@ -1,5 +1,6 @@
 //! The stream `NAME_order`. Each record names an ordered destination, and so its queue. One with a time
-//! also asks for the operator's retry, which only that queue's consumer can carry out.
+//! also asks for the operator's retry, which only that queue's consumer can carry out, or says that the queue
+//! was deleted.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -9,10 +10,9 @@ use futures_util::StreamExt;
 use lapin::message::Delivery;
 use lapin::options::BasicPublishOptions;
 use lapin::types::FieldTable;
-use lapin::{Channel, Connection, Consumer};
+use lapin::{BasicProperties, Channel, Connection, Consumer};
 use tokio::time::{sleep, timeout};
 
-use crate::core::time::Time;
 use crate::protocol::amqp091::message::text_value;
 use crate::protocol::amqp091::{self, Error, ErrorContext};
 use crate::store::rabbit::queues::Queue;
@@ -36,12 +36,12 @@ pub async fn append(
     connection: &Connection,
     settings: &Settings,
     destination: &str,
-    retry: Option<Time>,
+    properties: BasicProperties,
 ) -> Result<(), Error> {
     let (channel, name) = (amqp091::confirming_channel(connection).await?, Queue::OrderList.name(settings));
     let options = BasicPublishOptions { mandatory: true, immediate: false };
     let published =
-        channel.basic_publish("".into(), name.into(), options, destination.as_bytes(), format::listed(retry));
+        channel.basic_publish("".into(), name.into(), options, destination.as_bytes(), properties);
     let confirm = published.await.context(SUBJECT)?.await.context(SUBJECT)?;
     channel.close(200, "OK".into()).await.context(SUBJECT)?;
     match confirm {
@@ -52,14 +52,20 @@ pub async fn append(
 
 /// The destinations that may have an order queue.
 pub async fn read(connection: &Connection, settings: &Settings) -> Result<BTreeSet<String>, Error> {
-    let mut destinations: BTreeSet<_> = settings.ordered.iter().flatten().cloned().collect();
+    let mut destinations = BTreeSet::new();
     if exists(connection, settings).await? {
         let (channel, mut records) = subscribe(connection, settings).await?;
         while let Ok(Some(record)) = timeout(SILENCE, records.next()).await {
-            destinations.insert(take(&channel, &record.context(SUBJECT)?).await?);
+            let record = record.context(SUBJECT)?;
+            let destination = take(&channel, &record).await?;
+            match format::is_listed_as_deleted(&record.properties) {
+                true => destinations.remove(&destination),
+                false => destinations.insert(destination),
+            };
         }
         channel.close(200, "OK".into()).await.context(SUBJECT)?;
     }
+    destinations.extend(settings.ordered.iter().flatten().cloned());
     Ok(destinations)
 }
 
@@ -70,7 +76,6 @@ pub(super) async fn follow(store: &RabbitStore) -> Infallible {
     loop {
         let Err(error) = follow_once(store, &mut failures).await;
         store.broker.avoid_node_of(&error);
-        store.orders.listed.take();
         if failures == FAILURES_TO_REPORT && !store.health.is_down.get() {
             tracing::error!(
                 "{error}. Until that works, this copy does not learn of the order queues of others"
@@ -88,19 +93,13 @@ async fn follow_once(store: &RabbitStore, failures: &mut u32) -> Result<Infallib
     *failures = 0;
     while let Some(record) = records.next().await {
         let record = record.context(SUBJECT)?;
-        let destination = take(&channel, &record).await?;
-        let queue = Queue::for_order(&destination);
-        store.orders.listed.borrow_mut().insert(queue);
-        store.orders.consume(destination.into());
-        if let Some(at) = format::listed_retry(&record.properties) {
-            store
-                .orders
-                .consumed
-                .borrow()
-                .get(&queue)
-                .into_iter()
-                .for_each(|destination| destination.retry(at));
+        let name = take(&channel, &record).await?;
+        if format::is_listed_as_deleted(&record.properties) {
+            store.orders.note_deleted(&name);
+            continue;
         }
+        let destination = store.orders.consume(&name);
+        format::listed_retry(&record.properties).into_iter().for_each(|at| destination.retry(at));
     }
     Err(amqp091::cancelled())
 }

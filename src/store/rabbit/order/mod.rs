@@ -7,8 +7,8 @@
 //!
 //! AMQP cannot list queues, so a stream names every order queue, and each copy follows it.
 
-use std::cell::RefCell;
-use std::collections::{HashMap, HashSet};
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -22,7 +22,7 @@ use super::queues::{DeclareResult, Queue};
 use super::republisher::Republisher;
 use super::{RabbitStore, Settings, stopped};
 use crate::core::hold::HoldKey;
-use crate::core::order::{KeyListing, OrderKey, Wake};
+use crate::core::order::{KeyListing, OrderKey, OrderRules, Wake};
 use crate::core::store::StoreEvent;
 use crate::net::STABLE_AFTER;
 use crate::protocol::amqp091::{self, Error, ErrorContext};
@@ -30,27 +30,38 @@ use crate::store::{KeyRequest, SettingsWatch};
 
 mod bodies;
 mod consumer;
+mod destination;
 pub(super) mod list;
+mod provider;
 mod receipt;
+mod spill;
+mod window;
 
 use bodies::BodyStore;
-use consumer::{ConsumerContext, OrderedDestination};
+use consumer::ConsumerContext;
+use destination::OrderedDestination;
+pub use provider::QueueAccess;
+use provider::QueueProvider;
 pub use receipt::HeldTurn;
 
 /// Each takes a channel, of which a broker allows about two thousand on one connection.
-pub const MAX_QUEUES: usize = 1000;
+const MAX_QUEUES: usize = 1000;
 
 /// What a store knows of its order queues. It outlasts connections.
 pub struct OrderQueues {
-    /// The destination of each queue that has been used or listed.
-    names: RefCell<HashMap<Queue, Arc<str>>>,
-    listed: RefCell<HashSet<Queue>>,
-    /// Those that this copy consumes, or stands by for.
-    consumed: RefCell<HashMap<Queue, Rc<OrderedDestination>>>,
+    /// Those that have been asked for or listed, and are not known to be gone.
+    known: RefCell<HashMap<Queue, Rc<OrderedDestination>>>,
+    /// The queues that the consumers have yet to learn of.
+    to_consume: RefCell<Vec<Queue>>,
     has_more_to_consume: Notify,
+    /// Set while the queues are consumed, which a command never does.
+    rules: RefCell<Option<Rc<dyn OrderRules>>>,
+    provider: QueueProvider,
     /// What the jobs that are handed out may take together. It is fair, so destinations take turns.
     window: Arc<Semaphore>,
     bodies: Rc<BodyStore>,
+    /// How many of the known queues were last found to have lost their `Order`, and when.
+    unordered: Cell<Option<(usize, Instant)>>,
     /// Told of a job that has joined its key from a publisher on the main queue.
     pub(super) has_joined_from_main: Notify,
 }
@@ -59,54 +70,73 @@ impl OrderQueues {
     pub fn new(settings: &Settings) -> Self {
         // A little more than the scheduler's window, so that it sees the crowding and makes room.
         let permits = usize::from(settings.prefetch) * 5 / 4 + 1;
-        let (names, listed, consumed, has_more_to_consume, has_joined_from_main) = Default::default();
+        let (known, to_consume, has_more_to_consume, rules, unordered, has_joined_from_main) =
+            Default::default();
         Self {
-            names,
-            listed,
-            consumed,
+            known,
+            to_consume,
             has_more_to_consume,
+            rules,
+            unordered,
             has_joined_from_main,
+            provider: QueueProvider::new(),
             window: Arc::new(Semaphore::new(permits)),
             bodies: BodyStore::new(settings.prefetch_bytes / 2),
         }
     }
 
-    /// A destination's queue, unless there are too many.
-    pub fn queue_for(&self, destination: &str) -> Option<Queue> {
-        let (queue, mut names) = (Queue::for_order(destination), self.names.borrow_mut());
-        (names.len() < MAX_QUEUES || names.contains_key(&queue)).then(|| {
-            names.entry(queue).or_insert_with(|| destination.into());
-            queue
-        })
+    /// To be called before the first write, if `run` is to follow.
+    pub fn begin_serving(&self, rules: Rc<dyn OrderRules>) {
+        self.rules.replace(Some(rules));
     }
 
-    fn consume(&self, destination: Arc<str>) {
-        let queue = Queue::for_order(&destination);
-        self.names.borrow_mut().insert(queue, Arc::clone(&destination));
-        self.consumed
-            .borrow_mut()
-            .entry(queue)
-            .or_insert_with(|| OrderedDestination::new(destination))
-            .want();
-        self.has_more_to_consume.notify_one();
+    fn has_order(&self, destination: &str) -> bool {
+        self.rules.borrow().as_ref().is_none_or(|rules| rules.has_order(destination))
     }
 
-    fn forget(&self, queue: Queue) {
-        self.names.borrow_mut().remove(&queue);
-        self.listed.borrow_mut().remove(&queue);
-        self.consumed.borrow_mut().remove(&queue);
+    fn is_paused(&self, destination: &str) -> bool {
+        self.rules.borrow().as_ref().is_some_and(|rules| rules.is_paused(destination))
+    }
+
+    fn remember(&self, name: &str) -> Rc<OrderedDestination> {
+        let (queue, mut known) = (Queue::for_order(name), self.known.borrow_mut());
+        Rc::clone(known.entry(queue).or_insert_with(|| OrderedDestination::new(name.into(), queue)))
+    }
+
+    /// Has a destination's queue consumed, if it exists.
+    fn consume(&self, name: &str) -> Rc<OrderedDestination> {
+        let destination = self.remember(name);
+        destination.want();
+        if !destination.is_consumed.replace(true) {
+            self.to_consume.borrow_mut().push(destination.queue);
+            self.has_more_to_consume.notify_one();
+        }
+        destination
+    }
+
+    fn note_deleted(&self, name: &str) {
+        self.known.borrow().get(&Queue::for_order(name)).inspect(|known| known.was_deleted.set(true));
+    }
+
+    /// Forgets a queue that is missing, unless it is being opened.
+    fn forget(&self, destination: &OrderedDestination) {
+        destination.is_consumed.set(false);
+        if !destination.is_opening() {
+            self.known.borrow_mut().remove(&destination.queue);
+        }
     }
 
     /// Has up to `limit` held jobs handed out again, and says how many.
     pub fn recall(&self, key: HoldKey, limit: usize) -> usize {
-        let consumed = self.consumed.borrow();
-        consumed
-            .values()
+        let consumed = self.known.borrow();
+        // Only a consumer that has a job to hand out is woken.
+        let holders = consumed.values().filter(|destination| destination.keys.borrow().may_hold(key));
+        holders
             .fold(0, |moved, destination| moved + destination.change(|keys| keys.recall(key, limit - moved)))
     }
 
     pub fn recall_all(&self) {
-        for destination in self.consumed.borrow().values() {
+        for destination in self.known.borrow().values() {
             destination.change(|keys| keys.wake(|_, progress| progress.hold_key().is_some()));
         }
     }
@@ -114,7 +144,7 @@ impl OrderQueues {
     /// Answers until the store's writer is closed.
     pub async fn answer(&self, mut requests: mpsc::UnboundedReceiver<KeyRequest>) {
         while let Some(request) = requests.recv().await {
-            let consumed = self.consumed.borrow();
+            let consumed = self.known.borrow();
             match request {
                 KeyRequest::Wake(wake) => consumed.values().for_each(|destination| {
                     let choose = |id: &str, _: &mut _| match &wake {
@@ -126,7 +156,12 @@ impl OrderQueues {
                 }),
                 KeyRequest::List(query, answer) => {
                     let mut listing = KeyListing::default();
-                    for OrderedDestination { name, keys, .. } in consumed.values().map(Rc::as_ref) {
+                    for destination @ OrderedDestination { name, keys, .. } in
+                        consumed.values().map(Rc::as_ref)
+                    {
+                        if query.key.is_none() && query.matches(name, "") {
+                            listing.waiting += destination.unsorted();
+                        }
                         for (key, waiting, holder) in
                             keys.borrow().states().filter(|(key, ..)| query.matches(name, key))
                         {
@@ -142,26 +177,6 @@ impl OrderQueues {
 }
 
 impl RabbitStore {
-    /// Lists an order queue that is about to be published to, and has it consumed.
-    pub(super) async fn announce_order_queue(
-        &self,
-        queue: Queue,
-        connection: &Connection,
-    ) -> Result<bool, Error> {
-        let Some(destination) = self.orders.names.borrow().get(&queue).cloned() else {
-            return Err(Error::transient("Could not publish", "its order queue has just been deleted"));
-        };
-        if !self.orders.listed.borrow().contains(&queue) {
-            if self.provide_order_list(connection).await? == DeclareResult::Forbidden {
-                return Ok(false);
-            }
-            list::append(connection, &self.settings, &destination, None).await?;
-            self.orders.listed.borrow_mut().insert(queue);
-        }
-        self.orders.consume(destination);
-        Ok(true)
-    }
-
     async fn provide_order_list(&self, connection: &Connection) -> Result<DeclareResult, Error> {
         Ok(match Queue::OrderList.ensure(connection, &self.settings).await?.0 {
             DeclareResult::Unknown => DeclareResult::Forbidden,
@@ -182,13 +197,10 @@ impl RabbitStore {
             ));
         }
         // The queues' names are not all known yet, so the permissions are tried on one like them.
-        let name = || Queue::Order(fastrand::u128(..).to_be_bytes()).name(&self.settings);
-        let (channel, name) = (amqp091::channel(connection).await.context(&subject)?, name());
-        let options = lapin::options::QueueDeclareOptions { exclusive: true, ..Default::default() };
-        channel
-            .queue_declare(name.as_str().into(), options, Queue::typed("classic"))
-            .await
-            .context(&subject)?;
+        let sample = Queue::OrderLock(fastrand::u128(..).to_be_bytes());
+        let (channel, name) =
+            (amqp091::channel(connection).await.context(&subject)?, sample.name(&self.settings));
+        sample.declare_exclusive(&channel, &self.settings).await.context(&subject)?;
         channel.basic_get(name.as_str().into(), Default::default()).await.context(&subject)?;
         channel.queue_delete(name.into(), Default::default()).await.context(&subject)?;
         // As with the wait queues, RabbitMQ 3.10 could lose one that it has only just created.
@@ -204,12 +216,30 @@ impl RabbitStore {
 pub async fn run(
     store: &Rc<RabbitStore>,
     store_events: &mpsc::UnboundedSender<StoreEvent>,
+    stop: SettingsWatch,
+) {
+    for destination in store.settings.ordered.iter().flatten().take(MAX_QUEUES) {
+        store.orders.consume(destination);
+    }
+    let consume = async {
+        let stop_serving = async {
+            stopped(&mut stop.clone()).await;
+            store.orders.rules.take();
+        };
+        tokio::join!(stop_serving, keep_consuming(store, store_events, stop.clone()))
+    };
+    tokio::select! {
+        _ = consume => store.orders.provider.close().await,
+        never = provider::run(store) => match never {},
+    }
+}
+
+async fn keep_consuming(
+    store: &Rc<RabbitStore>,
+    store_events: &mpsc::UnboundedSender<StoreEvent>,
     mut stop: SettingsWatch,
 ) {
     let (orders, mut failures) = (&store.orders, 0u32);
-    for destination in store.settings.ordered.iter().flatten().take(MAX_QUEUES) {
-        orders.consume(destination.as_str().into());
-    }
     loop {
         let began = Instant::now();
         let pause = match serve_connection(store, store_events, stop.clone()).await {
@@ -217,7 +247,7 @@ pub async fn run(
             Err(error) => {
                 failures = if began.elapsed() < STABLE_AFTER { failures.saturating_add(1) } else { 0 };
                 // The main queue's consumer reports a broker that cannot be reached.
-                if !orders.consumed.borrow().is_empty() && !store.health.is_down.get() {
+                if !orders.known.borrow().is_empty() && !store.health.is_down.get() {
                     tracing::error!("{error}. Ordered jobs wait until that works again");
                 }
                 Some(store.broker.pause(failures).min(consumer::LONGEST_PAUSE))
@@ -241,8 +271,8 @@ async fn serve_connection(
     let orders = &store.orders;
     let connect = async {
         let (connection, read_ahead) = store.broker.connect_to_consume("order").await?;
-        let is_needed =
-            list::exists(&connection, &store.settings).await? || !orders.consumed.borrow().is_empty();
+        let is_needed = list::exists(&connection, &store.settings).await?
+            || orders.known.borrow().values().any(|known| known.is_consumed.get());
         Ok::<_, Error>((connection, read_ahead, is_needed))
     };
     let (connection, read_ahead, is_needed) = tokio::select! {
@@ -262,22 +292,24 @@ async fn serve_connection(
         store_events,
         moves,
         stop: stop.clone(),
+        opening: Semaphore::new(consumer::CONCURRENT_OPENS),
     };
     let consume_all = async {
-        let (mut running, mut queues) = (FuturesUnordered::new(), HashSet::new());
+        let (mut running, known) = (FuturesUnordered::new(), &orders.known);
+        let consumed =
+            |(queue, known): (&Queue, &Rc<OrderedDestination>)| known.is_consumed.get().then_some(*queue);
+        orders.to_consume.replace(known.borrow().iter().filter_map(consumed).collect());
         loop {
-            for (&queue, destination) in
-                orders.consumed.borrow().iter().filter(|(queue, _)| queues.insert(**queue))
-            {
-                let (context, destination) = (&context, Rc::clone(destination));
-                running.push(async move { context.consume(queue, &destination).await.map(|()| queue) });
+            for queue in orders.to_consume.take() {
+                let (context, destination) = (&context, known.borrow().get(&queue).cloned());
+                running.extend(
+                    destination.map(|destination| async move { context.consume(&destination).await }),
+                );
             }
             tokio::select! {
                 biased;
                 () = stopped(&mut stop) => break,
-                Some(gone) = running.next() => {
-                    queues.remove(&gone?);
-                }
+                Some(ended) = running.next() => ended?,
                 () = orders.has_more_to_consume.notified() => {}
             }
         }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use lapin::BasicProperties;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
-use super::consumer::{OrderedDestination, UnackedJob};
+use super::destination::{OrderedDestination, UnackedJob};
 use crate::core::order::{KeyChange, KeyMembership, KeyTurn, KeyedJob};
 use crate::core::store::{Disposition, Receipt};
 use crate::store::rabbit::acks::AckKind;

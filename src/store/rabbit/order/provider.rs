@@ -1,0 +1,305 @@
+//! Opens order queues for publishing and deletes those that are no longer needed, on a connection of its own,
+//! so that neither keeps other jobs waiting.
+//!
+//! A quorum queue cannot be deleted on condition that it is empty, so the copies agree on that themselves. One
+//! that publishes to a queue first consumes it, and then waits for the queue's lock to be free. One that deletes it
+//! first takes the lock, and then sees that it has no consumer and no job. So at least one of two sees the other.
+
+use std::cell::RefCell;
+use std::convert::Infallible;
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use lapin::Connection;
+use tokio::sync::{Mutex, Semaphore, mpsc};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::destination::OrderedDestination;
+use super::{MAX_QUEUES, OrderQueues, list};
+use crate::clock;
+use crate::core::store::Unstorable;
+use crate::protocol::amqp091::{self, Error, ErrorContext, RESOURCE_LOCKED, reply_code};
+use crate::store::rabbit::publisher::PublishError;
+use crate::store::rabbit::queues::{DeclareResult, Queue};
+use crate::store::rabbit::{RabbitStore, format};
+use crate::warnings::WarningKind;
+
+const CONCURRENT_OPENS: usize = 8;
+const CONCURRENT_DELETIONS: usize = 2;
+const STEP_TIMEOUT: Duration = Duration::from_secs(20);
+const POLL: Duration = Duration::from_millis(5);
+/// How long a failure to open a queue is believed. The operator may mend a missing permission.
+const FAILED_FOR: Duration = Duration::from_secs(1);
+const FORBIDDEN_FOR: Duration = Duration::from_secs(10);
+const RECOUNT_AFTER: Duration = Duration::from_millis(20);
+const SUBJECT: &str = "Could not use an order queue";
+
+/// Whether jobs can be published to an order queue now.
+pub enum QueueAccess {
+    Open(Queue),
+    /// It is to be asked for again soon.
+    Opening,
+    Refused(PublishError),
+}
+
+/// How far this copy has come with opening an order queue.
+#[derive(Default)]
+pub enum QueueState {
+    #[default]
+    Closed,
+    Opening,
+    Open,
+    /// With the time until which it is not tried again.
+    Failed(PublishError, Instant),
+}
+
+/// What came of a try to delete an order queue.
+#[derive(PartialEq)]
+pub enum QueueFinding {
+    Gone,
+    /// It has jobs, and nobody takes them.
+    Deserted,
+    InUse,
+    Empty,
+}
+
+/// The requests to open order queues, and the connection that serves them.
+pub struct QueueProvider {
+    /// Each known queue is asked for once at a time, which bounds it.
+    requests: mpsc::UnboundedSender<Rc<OrderedDestination>>,
+    to_open: RefCell<mpsc::UnboundedReceiver<Rc<OrderedDestination>>>,
+    connection: Mutex<Option<Rc<Connection>>>,
+    deletions: Semaphore,
+}
+
+impl QueueAccess {
+    pub fn is_opening(&self) -> bool {
+        matches!(self, Self::Opening)
+    }
+}
+
+impl QueueProvider {
+    pub fn new() -> Self {
+        let ((requests, to_open), deletions) =
+            (mpsc::unbounded_channel(), Semaphore::new(CONCURRENT_DELETIONS));
+        Self { requests, to_open: to_open.into(), connection: Mutex::default(), deletions }
+    }
+
+    pub async fn close(&self) {
+        if let Some(connection) = self.connection.lock().await.take() {
+            amqp091::close(&connection).await;
+        }
+    }
+
+    /// Does one step on the connection. A failure gives that up, and with it any lock that the step holds.
+    async fn step<T>(
+        &self,
+        store: &RabbitStore,
+        step: impl AsyncFnOnce(&Connection) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let connection = {
+            let mut kept = self.connection.lock().await;
+            match kept.as_ref().filter(|connection| connection.status().connected()) {
+                Some(connection) => Rc::clone(connection),
+                None => Rc::clone(kept.insert(store.broker.connect("order queues").await?.into())),
+            }
+        };
+        let late = |_| Err(Error::transient(SUBJECT, format!("no answer within {STEP_TIMEOUT:?}")));
+        let done = timeout(STEP_TIMEOUT, step(&connection)).await.unwrap_or_else(late);
+        if done.is_err() {
+            self.connection.lock().await.take_if(|kept| Rc::ptr_eq(kept, &connection));
+        }
+        done
+    }
+}
+
+impl OrderQueues {
+    pub fn is_open(&self, queue: Queue) -> bool {
+        let is_open = |known: &Rc<OrderedDestination>| matches!(*known.state.borrow(), QueueState::Open);
+        matches!(queue, Queue::Order(_)) && self.known.borrow().get(&queue).is_some_and(is_open)
+    }
+
+    /// A queue whose destination has lost its `Order` does not count, since it is about to be deleted.
+    fn has_room(&self) -> bool {
+        let mut known = self.known.borrow_mut();
+        if known.len() >= MAX_QUEUES
+            && self.unordered.get().is_none_or(|(_, at)| at.elapsed() > RECOUNT_AFTER)
+        {
+            known.retain(|_, known| {
+                known.is_consumed.get() || known.is_opening() || self.rules.borrow().is_none()
+            });
+            let count = known.values().filter(|known| !self.has_order(&known.name)).count();
+            self.unordered.set(Some((count, Instant::now())));
+        }
+        known.len() < MAX_QUEUES + self.unordered.get().map_or(0, |(count, _)| count)
+    }
+}
+
+/// Opens the queues that are asked for.
+pub async fn run(store: &RabbitStore) -> Infallible {
+    let provider = &store.orders.provider;
+    let open = async |destination: Rc<OrderedDestination>| {
+        let provide =
+            async |connection: &Connection| store.provide_order_queue(destination.queue, connection).await;
+        let state = match provider.step(store, provide).await {
+            Ok(DeclareResult::Forbidden) => {
+                QueueState::Failed(PublishError::Forbidden, Instant::now() + FORBIDDEN_FOR)
+            }
+            Ok(_) if destination.has_consumer.get() => {
+                store.clear(WarningKind::Permission, Queue::OrderList);
+                QueueState::Open
+            }
+            Ok(_) => QueueState::Closed,
+            Err(error) => {
+                // The main queue's consumer reports a broker that cannot be reached.
+                if !store.health.is_down.get() {
+                    tracing::error!("{error}. Jobs for {} wait until that works again", destination.name);
+                }
+                let cause = PublishError::NotOpen("RabbitMQ did not set it up".into());
+                QueueState::Failed(cause, Instant::now() + FAILED_FOR)
+            }
+        };
+        destination.state.replace(state);
+    };
+    let requests = stream::poll_fn(|context| provider.to_open.borrow_mut().poll_recv(context));
+    requests.for_each_concurrent(CONCURRENT_OPENS, open).await;
+    std::future::pending().await
+}
+
+impl RabbitStore {
+    /// Asks for a destination's order queue, and so has it opened.
+    pub(in crate::store::rabbit) fn access_order_queue(&self, name: &str) -> QueueAccess {
+        let (orders, queue) = (&self.orders, Queue::for_order(name));
+        let known = orders.known.borrow().get(&queue).cloned();
+        let destination = match known {
+            Some(known) => known,
+            None if orders.has_room() => {
+                self.clear(WarningKind::Order, Queue::OrderList);
+                orders.remember(name)
+            }
+            None => {
+                self.report_too_many_order_queues(MAX_QUEUES);
+                return QueueAccess::Refused(PublishError::Unstorable(Unstorable::OrderQueues {
+                    max: MAX_QUEUES,
+                }));
+            }
+        };
+        let mut state = destination.state.borrow_mut();
+        match &*state {
+            // Nothing consumes here, so the publisher provides the queue as it does any other.
+            _ if orders.rules.borrow().is_none() => QueueAccess::Open(queue),
+            QueueState::Open => QueueAccess::Open(queue),
+            _ if self.health.is_down.get() => {
+                QueueAccess::Refused(PublishError::NotOpen("RabbitMQ cannot be reached".into()))
+            }
+            QueueState::Opening => QueueAccess::Opening,
+            QueueState::Failed(cause, until) if Instant::now() < *until => {
+                QueueAccess::Refused(cause.clone())
+            }
+            _ => {
+                *state = QueueState::Opening;
+                let _ = orders.provider.requests.send(Rc::clone(&destination));
+                QueueAccess::Opening
+            }
+        }
+    }
+
+    /// Creates an order queue that is about to be published to, has it consumed, and lists it.
+    pub(in crate::store::rabbit) async fn provide_order_queue(
+        &self,
+        queue: Queue,
+        connection: &Connection,
+    ) -> Result<DeclareResult, Error> {
+        let Some(destination) = self.orders.known.borrow().get(&queue).cloned() else {
+            return Err(Error::transient(SUBJECT, "it has just been deleted"));
+        };
+        let is_served = || self.orders.rules.borrow().is_some();
+        loop {
+            let found = queue.ensure(connection, &self.settings).await?.0;
+            if !matches!(found, DeclareResult::Ours | DeclareResult::Mismatched)
+                || self.provide_order_list(connection).await? == DeclareResult::Forbidden
+            {
+                self.report_no_order_queue();
+                return Ok(DeclareResult::Forbidden);
+            }
+            self.orders.consume(&destination.name);
+            while is_served() && destination.is_consumed.get() && !destination.has_consumer.get() {
+                sleep(POLL).await;
+            }
+            // Once the lock is free, the queue is either gone or safe.
+            if !self.is_locked(queue, connection).await?
+                && queue.inspect(connection, &self.settings).await?.is_some()
+            {
+                list::append(connection, &self.settings, &destination.name, format::listed(None)).await?;
+                return Ok(DeclareResult::Ours);
+            }
+            sleep(POLL * 10).await;
+        }
+    }
+
+    async fn is_locked(&self, queue: Queue, connection: &Connection) -> Result<bool, Error> {
+        let channel = amqp091::channel(connection).await.context(SUBJECT)?;
+        match queue.lock().look_up(&channel, &self.settings).await {
+            Ok(_) => Ok(true),
+            Err(error) => match reply_code(&error) {
+                // A broker user who may not look at a lock cannot take one either.
+                Some(amqp091::NOT_FOUND | amqp091::ACCESS_REFUSED) => Ok(false),
+                Some(RESOURCE_LOCKED) => Ok(true),
+                _ => Err(Error::new(SUBJECT, &error)),
+            },
+        }
+    }
+
+    /// Looks at a queue that this copy no longer consumes, and deletes it if it `was_empty` and still is.
+    pub(super) async fn free_order_queue(
+        &self,
+        destination: &OrderedDestination,
+        was_empty: bool,
+    ) -> Result<QueueFinding, Error> {
+        let (queue, settings, provider) = (destination.queue, &self.settings, &self.orders.provider);
+        let look = async |connection: &Connection| {
+            Ok(match queue.inspect(connection, settings).await? {
+                None => QueueFinding::Gone,
+                Some(found) if found.consumer_count() > 0 || destination.is_wanted.get() => {
+                    QueueFinding::InUse
+                }
+                Some(found) if found.message_count() > 0 => QueueFinding::Deserted,
+                Some(_) => QueueFinding::Empty,
+            })
+        };
+        let delete = async |connection: &Connection| {
+            let channel = amqp091::channel(connection).await.context(SUBJECT)?;
+            match queue.lock().declare_exclusive(&channel, settings).await {
+                Err(error) if reply_code(&error) == Some(RESOURCE_LOCKED) => return Ok(QueueFinding::InUse),
+                locked => locked.context(SUBJECT)?,
+            }
+            let mut finding = look(connection).await?;
+            if finding == QueueFinding::Empty {
+                channel
+                    .queue_delete(queue.name(settings).into(), Default::default())
+                    .await
+                    .context(SUBJECT)?;
+                list::append(
+                    connection,
+                    settings,
+                    &destination.name,
+                    format::listed_as_deleted(clock::time()),
+                )
+                .await?;
+                tracing::info!(
+                    "The order queue of {} is deleted, since it is no longer needed",
+                    destination.name
+                );
+                finding = QueueFinding::Gone;
+            }
+            channel
+                .queue_delete(queue.lock().name(settings).into(), Default::default())
+                .await
+                .context(SUBJECT)?;
+            Ok(finding)
+        };
+        let _turn = provider.deletions.acquire().await;
+        if was_empty { provider.step(self, delete).await } else { provider.step(self, look).await }
+    }
+}
