@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use serde_json::{Map, Value as Json};
 use tokio::sync::{Mutex, mpsc, oneshot};
@@ -40,7 +41,7 @@ pub struct ApiState {
 pub struct ServiceView {
     pub depths: Rc<DepthCache>,
     pub envelope: envelope::Settings,
-    pub hub: Option<Rc<Hub>>,
+    pub hub: Option<Arc<Hub>>,
     pub api_allow: String,
     pub sources: Vec<SourceView>,
 }

@@ -4,7 +4,7 @@
 //! the control state and the store. The embedded store comes before the listeners. RabbitMQ may take long, so listeners answer
 //! meanwhile that the store is not ready.
 //!
-//! A reload first does all that can fail: it reads the config, opens the log files and binds new ports.
+//! A reload first does all that can fail: it reads the config and opens the log files on another thread, and binds new ports.
 //! After an error the old config stays. Then only the sources whose connection settings changed are
 //! restarted. If the store has changed, the old one goes on until the new one is open.
 //!
@@ -103,11 +103,25 @@ async fn serve(
         };
         match signal {
             Signal::Stop => break,
-            Signal::Reload => match reload(path, log, &mut service) {
-                Ok(settings) => log_settings = settings,
-                Err(error) => keep_old_config(&error),
-            },
-            Signal::ReopenLogs => reopen_logs(log, &log_settings),
+            Signal::Reload => {
+                tracing::info!("Graceful restart requested");
+                let owned = path.map(Path::to_owned);
+                let loaded = beside(&mut service, in_background(move || load(owned.as_deref()))).await?;
+                match loaded
+                    .and_then(|(config, files)| Ok((service.adopt(config.clone()).map(|()| config)?, files)))
+                {
+                    Ok((config, files)) => {
+                        let adopted = service.destinations_adopted();
+                        beside(&mut service, adopted).await?;
+                        tracing::info!("Restarting...");
+                        log.switch_to(files);
+                        announce(&config, path);
+                        log_settings = config.log;
+                    }
+                    Err(error) => keep_old_config(&error),
+                }
+            }
+            Signal::ReopenLogs => beside(&mut service, reopen_logs(log, log_settings.clone())).await?,
         }
     }
     tracing::info!("Graceful shutdown requested");
@@ -126,7 +140,9 @@ fn announce(config: &Config, path: Option<&Path>) {
     config.hub.iter().flat_map(|hub| &hub.notices).for_each(|notice| tracing::info!("{notice}"));
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     tracing::debug!("Config settings:");
-    config.shown.lines().filter(|line| !line.is_empty()).for_each(|line| tracing::debug!("  {line}"));
+    if tracing::enabled!(tracing::Level::DEBUG) {
+        config.shown.lines().filter(|line| !line.is_empty()).for_each(|line| tracing::debug!("  {line}"));
+    }
 }
 
 /// Each request needs a socket, and the usual soft limit is 1,024.
@@ -138,20 +154,28 @@ fn raise_file_limit() {
     }
 }
 
-fn reload(path: Option<&Path>, log: &Log, service: &mut Service) -> Result<log::Settings, Error> {
-    tracing::info!("Graceful restart requested");
-    let config = Config::load(path)?;
-    let files = log::LogFiles::open(&config.log)?;
-    service.adopt(config.clone())?;
-    tracing::info!("Restarting...");
-    log.switch_to(files);
-    announce(&config, path);
-    Ok(config.log)
+/// Awaits some work while the service goes on.
+async fn beside<T>(service: &mut Service, work: impl Future<Output = T>) -> Result<T, Error> {
+    tokio::select! {
+        done = work => Ok(done),
+        error = service.watch() => Err(error),
+    }
 }
 
-fn reopen_logs(log: &Log, settings: &log::Settings) {
+async fn in_background<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    pass_on_panic(tokio::task::spawn_blocking(work).await)
+}
+
+/// All of a reload that waits for a disk, or takes as long as the config is.
+fn load(path: Option<&Path>) -> Result<(Config, log::LogFiles), Error> {
+    let config = Config::load(path)?;
+    let files = log::LogFiles::open(&config.log)?;
+    Ok((config, files))
+}
+
+async fn reopen_logs(log: &Log, settings: log::Settings) {
     tracing::info!("Reopen of log files requested");
-    match log::LogFiles::open(settings) {
+    match in_background(move || log::LogFiles::open(&settings)).await {
         Ok(files) => {
             log.switch_to(files);
             tracing::info!("Log file reopen completed");

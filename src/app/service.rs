@@ -165,6 +165,11 @@ impl Service {
         Ok(())
     }
 
+    /// Ends once every named destination has the settings of the config in force.
+    pub fn destinations_adopted(&self) -> impl Future<Output = ()> + use<> {
+        Rc::clone(&self.control).until_refreshed()
+    }
+
     /// Does the service's own work: changes from the API, and moving to a new store. It must be awaited
     /// while the service runs, and ends only if its first store refuses. Safe to cancel.
     pub async fn watch(&mut self) -> Error {

@@ -1,7 +1,7 @@
 //! `[Http]`, `[Retry]` and `[Destination]`. The classic preset is only other defaults for them.
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::Method;
@@ -45,7 +45,7 @@ const BATCH_FORMAT: ValueType<BatchFormat> = ValueType::new(
 );
 
 /// The named destinations of the config.
-pub type NamedSpecs = BTreeMap<String, Rc<DestinationSpec>>;
+pub type NamedSpecs = BTreeMap<String, Arc<DestinationSpec>>;
 
 pub fn read(
     reader: &ConfigReader,
@@ -134,7 +134,7 @@ pub fn read(
             proxies: super::proxies::read(reader, !classic),
             policy,
             destinations,
-            credentials,
+            credentials: credentials.into(),
         },
         default_method,
         specs,

@@ -1,6 +1,6 @@
 //! `[Hub]` and `[Notify]`.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::credentials::HTTP_URL;
 use super::reader::ConfigReader;
@@ -21,11 +21,11 @@ const MANIFEST: ValueType<Hub> = ValueType::as_written(|path| {
     Hub::parse(&text).map_err(|problem| format!("{path} {problem}"))
 });
 
-pub fn hub(reader: &ConfigReader, policy: &mut AddressPolicy) -> Option<Rc<Hub>> {
+pub fn hub(reader: &ConfigReader, policy: &mut AddressPolicy) -> Option<Arc<Hub>> {
     let hub = reader.optional("Hub")?.get("Manifest", MANIFEST)?;
     hub.notices.iter().for_each(|notice| reader.note(&crate::core::text::Escaped(notice).to_string()));
     policy.configured_hosts.extend(hub.hosts.iter().cloned());
-    Some(Rc::new(hub))
+    Some(Arc::new(hub))
 }
 
 pub fn notifier(

@@ -1,7 +1,7 @@
 //! The keys that every listener has, and `[Api]`.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::protocols::Protocol;
 use super::reader::{ConfigReader, Section};
@@ -31,10 +31,10 @@ const USER: ValueType<User> = ValueType {
     show: |user| format!("{}:***", user.name),
 };
 
-const PASSWORD_FILE: ValueType<Rc<PasswordFile>> = ValueType::as_written(|path| {
+const PASSWORD_FILE: ValueType<Arc<PasswordFile>> = ValueType::as_written(|path| {
     let text = std::fs::read_to_string(path)
         .map_err(|error| format!("names a file that cannot be read: {error}"))?;
-    PasswordFile::parse(&text).map(Rc::new)
+    PasswordFile::parse(&text).map(Arc::new)
 });
 
 /// In the form that a browser sends.

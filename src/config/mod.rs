@@ -6,7 +6,7 @@
 
 use std::fmt;
 use std::path::{Path, PathBuf};
-use std::rc::Rc;
+use std::sync::Arc;
 
 use crate::core::message::API_SOURCE;
 use crate::core::scheduler;
@@ -51,7 +51,7 @@ pub struct Config {
     pub control: control::Settings,
     pub destinations: control::DirectorySettings,
     pub sources: Vec<Source>,
-    pub hub: Option<Rc<Hub>>,
+    pub hub: Option<Arc<Hub>>,
     pub notifier: outcomes::Settings,
     pub envelope: envelope::Settings,
     pub scheduler: scheduler::Settings,
@@ -63,7 +63,7 @@ pub struct Config {
     /// With no URL on the embedded store. Sources take their defaults from it.
     rabbit: rabbit::Settings,
     /// Every effective setting in the config's own syntax, with secrets masked.
-    pub shown: String,
+    pub shown: Arc<str>,
     /// What is legal, but surely not meant.
     pub warnings: Vec<String>,
 }
@@ -177,7 +177,7 @@ impl Config {
             state_file,
             rabbit,
             warnings: reader.take_warnings(),
-            shown: reader.finish()?,
+            shown: reader.finish()?.into(),
         })
     }
 }

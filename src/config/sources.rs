@@ -1,6 +1,6 @@
 //! `[Source]` and `[Api]`: each way in, and how its messages are read.
 
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::protocols::{Protocol, Subscription};
@@ -115,7 +115,7 @@ pub fn read(
     reader: &ConfigReader,
     rabbit: &rabbit::Settings,
     envelope: &envelope::Settings,
-    hub: Option<&Rc<Hub>>,
+    hub: Option<&Arc<Hub>>,
     is_destination: &dyn Fn(&str) -> bool,
     policy: &mut AddressPolicy,
 ) -> Vec<Source> {

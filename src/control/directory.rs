@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Map, Value as Json};
@@ -31,7 +32,7 @@ pub type SpecReader = fn(&str, &Map<String, Json>, &Destination) -> Result<Desti
 /// What the config says about named destinations.
 #[derive(Clone)]
 pub struct DirectorySettings {
-    pub from_config: Rc<BTreeMap<String, Rc<DestinationSpec>>>,
+    pub from_config: Arc<BTreeMap<String, Arc<DestinationSpec>>>,
     pub default: Destination,
     /// These two tell which ordering key a new job belongs in.
     pub hosts: Destinations,
@@ -54,7 +55,7 @@ pub struct DirectoryEntry {
 
 #[derive(Clone)]
 enum Definition {
-    Config(Rc<DestinationSpec>),
+    Config(Arc<DestinationSpec>),
     Api(Rc<StoredDestination>),
 }
 
@@ -80,7 +81,7 @@ impl DirectoryEntry {
 impl Definition {
     fn is_same(&self, other: &Self) -> bool {
         match (self, other) {
-            (Self::Config(a), Self::Config(b)) => Rc::ptr_eq(a, b),
+            (Self::Config(a), Self::Config(b)) => Arc::ptr_eq(a, b),
             (Self::Api(a), Self::Api(b)) => a == b,
             _ => false,
         }
@@ -88,12 +89,19 @@ impl Definition {
 }
 
 impl Directory {
-    /// Every name that has an entry, or should have one.
-    pub fn names(&self, state: &ControlState) -> Vec<Rc<str>> {
-        let defined = self.settings.from_config.keys().chain(state.destinations.keys());
-        let new =
-            defined.filter(|name| !self.entries.contains_key(name.as_str())).map(|name| name.as_str().into());
-        self.entries.keys().cloned().chain(new).collect()
+    /// The names that have an entry, and those that should have one.
+    pub fn names(&self, state: &ControlState) -> (Vec<Rc<str>>, Vec<Rc<str>>) {
+        // Both are sorted, so one pass compares them.
+        let mut known = self.entries.keys().map(|name| &**name).peekable();
+        let from_config = self.settings.from_config.keys().filter(|&name| {
+            while known.next_if(|known| *known < name.as_str()).is_some() {}
+            known.peek() != Some(&name.as_str())
+        });
+        let from_api = state.destinations.keys().filter(|name| !self.entries.contains_key(name.as_str()));
+        (
+            self.entries.keys().cloned().collect(),
+            from_config.chain(from_api).map(|name| name.as_str().into()).collect(),
+        )
     }
 
     pub fn is_ordered(&self, name: &str) -> bool {
@@ -123,7 +131,7 @@ impl Directory {
         if let Ok(named) = &mut entry.named
             && paused != was_paused
         {
-            Rc::make_mut(&mut Rc::make_mut(named).settings).paused = paused;
+            Arc::make_mut(&mut Rc::make_mut(named).settings).paused = paused;
         }
         self.entries.insert(Rc::clone(name), entry);
         !is_same || paused != was_paused
@@ -150,7 +158,7 @@ impl Directory {
                 before.into_iter().for_each(|before| credentials.inherit_token(before));
                 Rc::new(credentials) as Rc<dyn Any>
             });
-            let (name, settings) = (Rc::clone(name), Rc::new(settings));
+            let (name, settings) = (Rc::clone(name), Arc::new(settings));
             Rc::new(NamedDestination { name, url, settings, disable_after, api_rules, credentials })
         });
         if let Err(cause) = &named {

@@ -13,7 +13,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;
 use std::rc::Rc;
 
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Notify, mpsc, oneshot};
 
 use crate::clock;
 use crate::core::destination::{HostMap, HostPattern, NamedDestination};
@@ -49,6 +49,9 @@ use directory::Directory;
 pub use directory::{DestinationSpec, DirectoryEntry, DirectorySettings};
 use state::Change;
 pub use state::ControlState;
+
+/// After a reload, so many named destinations are brought up to date between two turns of other work.
+const REFRESH_BATCH: usize = 500;
 
 /// Where the control state is kept.
 #[derive(Clone, Default, PartialEq)]
@@ -107,6 +110,9 @@ type ChangeRequest = (Vec<Change>, ControlAnswer);
 pub struct Control {
     state: RefCell<ControlState>,
     directory: RefCell<Directory>,
+    /// The names whose entries are still from before a reload, and whether all must be read anew.
+    stale: RefCell<(Vec<Rc<str>>, bool)>,
+    has_stale: Notify,
     /// The pauses that are this copy's own, which the service keeps in its own file.
     own_pauses: RefCell<BTreeSet<String>>,
     /// The hosts that those and the shared pauses stand for.
@@ -135,6 +141,8 @@ impl Control {
         let control = Self {
             state: RefCell::default(),
             directory: RefCell::new(Directory { settings, entries: Default::default(), ordered: 0 }),
+            stale: RefCell::default(),
+            has_stale: Notify::new(),
             own_pauses: RefCell::default(),
             paused_hosts: RefCell::default(),
             failing: RefCell::default(),
@@ -172,6 +180,7 @@ impl Control {
             tokio::select! {
                 () = opened.serve(Rc::clone(&control), missing, requests) => {}
                 never = control.look_after() => match never {},
+                never = control.refresh_stale() => match never {},
             }
         }
     }
@@ -183,7 +192,39 @@ impl Control {
     pub fn reconfigure(&self, settings: DirectorySettings) {
         let old = std::mem::replace(&mut self.directory.borrow_mut().settings, settings);
         let must_read = old.default != self.directory.borrow().settings.default;
-        self.refresh_all(must_read);
+        let (known, new) = self.directory.borrow().names(&self.state.borrow());
+        // A job for a name that is missing would be invalid, while an old definition does no harm for a moment.
+        new.into_iter().for_each(|name| self.refresh(name, false));
+        let was_to_read = self.stale.take().1;
+        self.stale.replace((known, must_read || was_to_read));
+        self.refresh_some();
+        self.has_stale.notify_one();
+    }
+
+    /// Says whether more are left.
+    fn refresh_some(&self) -> bool {
+        let (mut names, must_read) = self.stale.take();
+        names
+            .drain(names.len().saturating_sub(REFRESH_BATCH)..)
+            .for_each(|name| self.refresh(name, must_read));
+        let has_more = !names.is_empty();
+        self.stale.replace(if has_more { (names, must_read) } else { Default::default() });
+        has_more
+    }
+
+    async fn refresh_stale(&self) -> std::convert::Infallible {
+        loop {
+            self.has_stale.notified().await;
+            while self.refresh_some() {
+                tokio::task::yield_now().await;
+            }
+        }
+    }
+
+    pub async fn until_refreshed(self: Rc<Self>) {
+        while self.refresh_some() {
+            tokio::task::yield_now().await;
+        }
     }
 
     pub fn set_own_pauses(&self, hosts: BTreeSet<String>) {
@@ -286,14 +327,10 @@ impl Control {
     fn replace(&self, mut state: ControlState) {
         state.expire(clock::time());
         self.state.replace(state);
-        self.refresh_all(false);
+        let (known, new) = self.directory.borrow().names(&self.state.borrow());
+        known.into_iter().chain(new).for_each(|name| self.refresh(name, false));
         let _ = self.updates.send(ControlUpdate::Cancelled(None));
         self.refresh_pauses();
-    }
-
-    fn refresh_all(&self, must_read: bool) {
-        let names = self.directory.borrow().names(&self.state.borrow());
-        names.into_iter().for_each(|name| self.refresh(name, must_read));
     }
 
     fn refresh(&self, name: Rc<str>, must_read: bool) {

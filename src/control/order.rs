@@ -1,11 +1,14 @@
 //! Which ordering key a message belongs in, under the destinations that are in force.
 
+use std::sync::Arc;
+
 use super::Control;
 use crate::clock;
 use crate::core::job::Job;
 use crate::core::message::Message;
 use crate::core::order::{OrderRules, Placement, host_of};
 use crate::core::store::{Entry, EntryState};
+use crate::core::url::Origin;
 use crate::envelope;
 
 impl Control {
@@ -47,7 +50,7 @@ impl OrderRules for Control {
         let directory = self.directory.borrow();
         let named = directory.entries.get(destination).and_then(|entry| entry.named.as_ref().ok());
         let origin = named.map(|named| named.url.origin.clone()).or_else(|| host_of(destination));
-        let is_paused = |origin: std::rc::Rc<crate::core::url::Origin>| {
+        let is_paused = |origin: Arc<Origin>| {
             directory.settings.hosts.of(&origin).paused || self.paused_hosts.borrow().get(&origin).is_some()
         };
         named.is_some_and(|named| named.settings.paused) || origin.is_some_and(is_paused)

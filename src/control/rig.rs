@@ -1,5 +1,7 @@
 //! One instance's control state on a file of its own, and what a scheduler would have learnt from it.
 
+use std::sync::Arc;
+
 use std::collections::BTreeMap;
 
 use serde_json::{Map, Value as Json};
@@ -71,7 +73,7 @@ fn read(_: &str, keys: &Map<String, Json>, default: &Destination) -> Result<Dest
 pub fn config(url: &str, default: Destination) -> DirectorySettings {
     let own = read("own", &keys(serde_json::json!({"Url": url})), &default).unwrap();
     DirectorySettings {
-        from_config: Rc::new([("own".into(), own.into())].into()),
+        from_config: Arc::new([("own".into(), own.into())].into()),
         default,
         hosts: Default::default(),
         envelope: envelope::Settings::new(http::Method::POST, 1 << 20),

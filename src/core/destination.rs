@@ -5,6 +5,7 @@ use std::cmp::Reverse;
 use std::fmt;
 use std::hash::BuildHasher;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -67,7 +68,7 @@ impl Destination {
 pub struct NamedDestination {
     pub name: Rc<str>,
     pub url: Url,
-    pub settings: Rc<Destination>,
+    pub settings: Arc<Destination>,
     /// How long it may do nothing but fail before it is paused.
     pub disable_after: Option<Duration>,
     /// If it was set through the API: the `Allow` of `[Api]` at that time.
@@ -192,12 +193,12 @@ impl<T> HostMap<T> {
 /// The settings of every destination, found by origin. A clone shares them.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Destinations {
-    by_host: Rc<HostMap<Rc<Destination>>>,
-    default: Rc<Destination>,
+    by_host: Arc<HostMap<Arc<Destination>>>,
+    default: Arc<Destination>,
     /// A hash of which patterns have `Order` and which have not, if any has.
     orders: Option<u64>,
     /// By the operator, whatever their other settings.
-    paused: Rc<HostMap<()>>,
+    paused: Arc<HostMap<()>>,
 }
 
 impl Destinations {
@@ -209,13 +210,13 @@ impl Destinations {
             .any(|(_, has_order)| has_order)
             .then(|| FixedState::default().hash_one(Vec::from_iter(orders)));
         let by_host =
-            named.into_iter().map(|(pattern, destination)| (pattern, Rc::new(destination))).collect();
-        Self { by_host: Rc::new(by_host), default: Rc::new(default), orders, paused: Rc::default() }
+            named.into_iter().map(|(pattern, destination)| (pattern, Arc::new(destination))).collect();
+        Self { by_host: Arc::new(by_host), default: Arc::new(default), orders, paused: Arc::default() }
     }
 
     /// Pauses these hosts, and no others.
     pub fn pause(&mut self, hosts: Vec<HostPattern>) {
-        self.paused = Rc::new(hosts.into_iter().map(|host| (host, ())).collect());
+        self.paused = Arc::new(hosts.into_iter().map(|host| (host, ())).collect());
     }
 
     /// Whether any host has `Order`.
@@ -246,12 +247,12 @@ impl Destinations {
         self.by_host.globs.iter().any(|(pattern, _)| pattern.parts() == ("*", None))
     }
 
-    pub fn of(&self, origin: &Origin) -> Rc<Destination> {
+    pub fn of(&self, origin: &Origin) -> Arc<Destination> {
         let found = self.by_host.get(origin).unwrap_or(&self.default);
         if self.paused.get(origin).is_some() {
-            return Rc::new(Destination { paused: true, ..Destination::clone(found) });
+            return Arc::new(Destination { paused: true, ..Destination::clone(found) });
         }
-        Rc::clone(found)
+        Arc::clone(found)
     }
 }
 

@@ -6,6 +6,7 @@
 
 use std::collections::VecDeque;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::attempt::Verdict;
@@ -55,8 +56,8 @@ const SHARED_ATTEMPTS: u8 = 100;
 
 /// The jobs that are due for one origin, and the limits on starting them.
 pub struct Lane {
-    origin: Rc<Origin>,
-    pub destination: Rc<Destination>,
+    origin: Arc<Origin>,
+    pub destination: Arc<Destination>,
     urls: UrlLanes,
     activity: Activity,
     host: HostBreaker,
@@ -107,8 +108,8 @@ pub struct AttemptReport<'a> {
 impl Lane {
     /// Unless it `isolates` them, the jobs of all URLs stand in one queue.
     pub fn new(
-        origin: Rc<Origin>,
-        destination: Rc<Destination>,
+        origin: Arc<Origin>,
+        destination: Arc<Destination>,
         isolates: bool,
         copies: u32,
         common: Rc<Common>,
@@ -136,9 +137,9 @@ impl Lane {
         }
     }
 
-    pub fn reconfigure(&mut self, destination: Rc<Destination>, isolates: bool, copies: u32, now: Tick) {
+    pub fn reconfigure(&mut self, destination: Arc<Destination>, isolates: bool, copies: u32, now: Tick) {
         self.copies = copies;
-        let old = std::mem::replace(&mut self.destination, Rc::clone(&destination));
+        let old = std::mem::replace(&mut self.destination, Arc::clone(&destination));
         (self.urls.pool.slots.capacity, self.urls.isolates) = (destination.concurrency, isolates);
         if destination.batch != old.batch {
             self.activity.batch_gain = 0;

@@ -121,7 +121,7 @@ pub fn host_name(origin: &Origin) -> String {
 }
 
 /// The host that such a name stands for.
-pub fn host_of(name: &str) -> Option<std::rc::Rc<Origin>> {
+pub fn host_of(name: &str) -> Option<Arc<Origin>> {
     name.contains(':').then(|| Some(Url::parse(&format!("http://{name}")).ok()?.origin))?
 }
 

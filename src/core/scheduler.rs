@@ -10,6 +10,7 @@
 use std::collections::VecDeque;
 use std::num::NonZeroU64;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -91,7 +92,7 @@ pub enum Action {
 pub struct PendingRecall {
     pub recall: Recall,
     /// The lane that asks, and its URL unless the jobs are the whole host's.
-    owner: Option<(Rc<Origin>, Option<UrlKey>)>,
+    owner: Option<(Arc<Origin>, Option<UrlKey>)>,
 }
 
 /// One request, for one job or a batch. It holds a request slot until it is passed to [`Scheduler::finish`].
@@ -100,7 +101,7 @@ pub struct Attempt {
     /// The rest of its batch.
     others: LeasedJobs,
     pub batch: Option<Batch>,
-    pub destination: Rc<Destination>,
+    pub destination: Arc<Destination>,
     began: Tick,
     ticket: AttemptTicket,
 }
@@ -307,7 +308,13 @@ impl Scheduler {
     }
 
     /// Has each half of a batch sent by itself, at no cost in attempts.
-    fn split(&mut self, mut jobs: LeasedJobs, ticket: AttemptTicket, sent_under: &Rc<Destination>, now: Now) {
+    fn split(
+        &mut self,
+        mut jobs: LeasedJobs,
+        ticket: AttemptTicket,
+        sent_under: &Arc<Destination>,
+        now: Now,
+    ) {
         let half = jobs.len().div_ceil(2);
         for part in jobs.chunks_mut(half) {
             let number = NonZeroU64::new(self.random.u64(1..));

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::fmt;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use foldhash::HashMap;
@@ -28,7 +28,7 @@ pub struct Origin {
 /// An HTTP or HTTPS URL, split into the parts that a request needs.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Url {
-    pub origin: Rc<Origin>,
+    pub origin: Arc<Origin>,
     pub path: PathAndQuery,
     /// The `Authorization` value made from `user:pass@`.
     pub basic_auth: Option<HeaderValue>,
@@ -66,8 +66,8 @@ impl Url {
 
     /// Stands for the URL of a named destination until that is looked up. No name resolves to it.
     pub fn unknown() -> Self {
-        thread_local!(static ORIGIN: Rc<Origin> = Rc::new(Origin { tls: true, host: Host::Domain("invalid".into()), port: 0 }));
-        Self { origin: ORIGIN.with(Rc::clone), path: PathAndQuery::from_static("/"), basic_auth: None }
+        thread_local!(static ORIGIN: Arc<Origin> = Arc::new(Origin { tls: true, host: Host::Domain("invalid".into()), port: 0 }));
+        Self { origin: ORIGIN.with(Arc::clone), path: PathAndQuery::from_static("/"), basic_auth: None }
     }
 
     pub fn is_known(&self) -> bool {
@@ -97,14 +97,14 @@ impl Url {
 
 impl Origin {
     /// Reading a host is costly, so the last few thousand are remembered.
-    fn parse(tls: bool, address: &str) -> Result<Rc<Self>, BadUrl> {
-        thread_local!(static KNOWN: RefCell<HashMap<Box<str>, Rc<Origin>>> = RefCell::default());
+    fn parse(tls: bool, address: &str) -> Result<Arc<Self>, BadUrl> {
+        thread_local!(static KNOWN: RefCell<HashMap<Box<str>, Arc<Origin>>> = RefCell::default());
         KNOWN.with_borrow_mut(|known| {
             if let Some(origin) = known.get(address).filter(|origin| origin.tls == tls) {
-                return Ok(Rc::clone(origin));
+                return Ok(Arc::clone(origin));
             }
             let (host, port) = split_port(address)?;
-            let origin = Rc::new(Self {
+            let origin = Arc::new(Self {
                 tls,
                 host: parse_host(host)?,
                 port: port.unwrap_or(if tls { 443 } else { 80 }),
@@ -112,18 +112,18 @@ impl Origin {
             if known.len() >= MAX_KNOWN_ORIGINS {
                 known.clear();
             }
-            known.extend((address.len() <= MAX_KNOWN_ADDRESS).then(|| (address.into(), Rc::clone(&origin))));
+            known.extend((address.len() <= MAX_KNOWN_ADDRESS).then(|| (address.into(), Arc::clone(&origin))));
             Ok(origin)
         })
     }
 
     /// `example.com.` is looked up and sent as it is written, but shares the limits of `example.com`.
-    pub fn without_dot(self: &Rc<Self>) -> Rc<Self> {
+    pub fn without_dot(self: &Arc<Self>) -> Arc<Self> {
         match &self.host {
             Host::Domain(name) if name.ends_with('.') => {
-                Rc::new(Self { host: Host::Domain(name.trim_end_matches('.').into()), ..**self })
+                Arc::new(Self { host: Host::Domain(name.trim_end_matches('.').into()), ..**self })
             }
-            _ => Rc::clone(self),
+            _ => Arc::clone(self),
         }
     }
 

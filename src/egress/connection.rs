@@ -38,7 +38,7 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// An open connection to an origin, or one handle on a shared HTTP/2 connection.
 pub struct Connection {
-    pub origin: Rc<Origin>,
+    pub origin: Arc<Origin>,
     pub authority: HeaderValue,
     pub mode: Mode,
     pub peer: Peer,
@@ -110,7 +110,7 @@ pub enum SendError {
 
 impl Connection {
     pub(super) async fn start(
-        origin: &Rc<Origin>,
+        origin: &Arc<Origin>,
         stream: Stream,
         monitor: Arc<CloseMonitor>,
         mode: Mode,
@@ -122,7 +122,7 @@ impl Connection {
         };
         let sender = sender.map_err(|source| EgressError::Exchange { peer: origin.to_string(), source })?;
         let authority = HeaderValue::try_from(origin.authority()).map_err(http::Error::from)?;
-        Ok(Self { origin: Rc::clone(origin), authority, mode, peer, opened: Instant::now(), sender })
+        Ok(Self { origin: Arc::clone(origin), authority, mode, peer, opened: Instant::now(), sender })
     }
 
     pub async fn send(&mut self, request: OutgoingRequest, deadline: Instant) -> Result<Received, SendError> {
@@ -143,7 +143,7 @@ impl Connection {
     pub fn share(&self) -> Option<Self> {
         let RequestSender::Http2(sender) = &self.sender else { return None };
         Some(Self {
-            origin: Rc::clone(&self.origin),
+            origin: Arc::clone(&self.origin),
             authority: self.authority.clone(),
             mode: Mode::Http2,
             peer: self.peer.clone(),

@@ -61,15 +61,12 @@ impl Credentials {
     }
 
     /// Takes over the token of the credentials that these replace, and the connections if they may be kept.
-    pub fn inherit(&mut self, before: &[Self], keeps_connections: bool, common: &super::Settings) {
-        let alike = || before.iter().filter(|old| old.settings.trust == self.settings.trust);
-        if let Some(old) = alike().find(|old| old.settings.oauth == self.settings.oauth) {
-            self.tokens.clone_from(&old.tokens);
-        }
+    pub fn inherit(&mut self, old: &Self, keeps_connections: bool, common: &super::Settings) {
+        self.inherit_token(old);
+        let keeps_connections = keeps_connections && old.settings.trust == self.settings.trust;
         for show_certificate in [false, true].into_iter().filter(|_| keeps_connections) {
             let place = usize::from(show_certificate);
-            let own = alike().find(|old| old.settings.hosts == self.settings.hosts);
-            if let Some(pool) = own.and_then(|old| old.pools[place].get()) {
+            if let Some(pool) = old.pools[place].get() {
                 pool.reconfigure(self.dialer(show_certificate, common), common.pool);
                 let _ = self.pools[place].set(Rc::clone(pool));
             }

@@ -68,7 +68,7 @@ impl Dialer {
 
     pub(super) async fn dial(
         &self,
-        origin: &Rc<Origin>,
+        origin: &Arc<Origin>,
         guard: AddressGuard<'_>,
         http2: bool,
     ) -> Result<Connection, EgressError> {
@@ -87,7 +87,7 @@ impl Dialer {
     /// Connects only to addresses that were checked, so a name cannot change in between.
     async fn dial_directly(
         &self,
-        origin: &Rc<Origin>,
+        origin: &Arc<Origin>,
         guard: AddressGuard<'_>,
         http2: bool,
     ) -> Result<Connection, EgressError> {
@@ -135,7 +135,7 @@ impl Dialer {
 
     async fn start(
         &self,
-        origin: &Rc<Origin>,
+        origin: &Arc<Origin>,
         stream: Stream,
         monitor: Arc<CloseMonitor>,
         peer: Peer,

@@ -1,7 +1,7 @@
 //! Signatures in a receiver's own form, such as GitHub's, Stripe's or Slack's. They are HMAC-SHA256.
 
 use std::fmt::Write;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use aws_lc_rs::hmac;
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 /// One destination's `HmacSecret`, `HmacOver` and `HmacHeader`.
 #[derive(Clone)]
 pub struct HmacSigner {
-    key: Rc<hmac::Key>,
+    key: Arc<hmac::Key>,
     over: HmacTemplate,
     headers: Vec<HmacHeader>,
 }
@@ -82,7 +82,7 @@ impl HmacSigner {
         if over.0.contains(&HmacPart::Timestamp) && !is_sent(HmacPart::Timestamp) {
             return Err("must have {timestamp}, since HmacOver signs it");
         }
-        Ok(Self { key: Rc::new(hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes())), over, headers })
+        Ok(Self { key: Arc::new(hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes())), over, headers })
     }
 
     pub fn spellings(&self) -> impl Iterator<Item = &str> {

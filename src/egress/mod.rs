@@ -8,6 +8,7 @@
 use std::borrow::Cow;
 use std::cell::Cell;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::{DATE, LOCATION, RETRY_AFTER};
@@ -57,7 +58,7 @@ pub struct Settings {
     pub proxies: proxy::Proxies,
     pub policy: AddressPolicy,
     pub destinations: Destinations,
-    pub credentials: Vec<credentials::Settings>,
+    pub credentials: Arc<[credentials::Settings]>,
 }
 
 /// Why an attempt got no usable response.
@@ -132,7 +133,14 @@ impl Egress {
             Pool::new(dialer, settings.pool)
         };
         let mut credentials: Vec<_> = settings.credentials.iter().map(Credentials::new).collect();
-        credentials.iter_mut().for_each(|own| own.inherit(&self.credentials, keeps_connections, settings));
+        let before: std::collections::HashMap<_, _> =
+            self.credentials.iter().map(|old| (&old.settings.hosts, old)).collect();
+        for own in &mut credentials {
+            before
+                .get(&own.settings.hosts)
+                .into_iter()
+                .for_each(|old| own.inherit(old, keeps_connections, settings));
+        }
         Self { pool, credentials, settings: settings.clone() }
     }
 

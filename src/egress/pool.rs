@@ -1,6 +1,8 @@
 //! Keeps connections for reuse. hyper-util's pool bounds them only per host, and a service
 //! that calls any URL needs a bound on all of them.
 
+use std::sync::Arc;
+
 use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
 use std::time::Duration;
@@ -37,20 +39,20 @@ pub struct PoolLimits {
 /// The idle connections to all origins, and the dialer for new ones.
 pub struct Pool {
     dialer: RefCell<Rc<Dialer>>,
-    idle: RefCell<HashMap<Rc<Origin>, IdleConnections>>,
+    idle: RefCell<HashMap<Arc<Origin>, IdleConnections>>,
     /// Never less than the number of connections in `idle`.
     count: Cell<usize>,
     limits: Cell<PoolLimits>,
     /// The origins on which HTTP/2 has not worked.
-    http1_only: Recent<Rc<Origin>>,
+    http1_only: Recent<Arc<Origin>>,
     /// TLS origins to which a first connection, or a further HTTP/2 one, is being made. It may turn out to serve everyone.
-    first_connects: RefCell<HashMap<Rc<Origin>, watch::Receiver<()>>>,
+    first_connects: RefCell<HashMap<Arc<Origin>, watch::Receiver<()>>>,
 }
 
 /// Marks an origin's first connection as under way. Dropping it lets the others go on.
 struct ConnectGuard<'a> {
     pool: &'a Pool,
-    origin: &'a Rc<Origin>,
+    origin: &'a Arc<Origin>,
     _done: watch::Sender<()>,
 }
 
@@ -84,7 +86,7 @@ impl Pool {
     /// further HTTP/2 connection, because all streams are in use, moves the deadline by as long.
     pub async fn reuse(
         &self,
-        origin: &Rc<Origin>,
+        origin: &Arc<Origin>,
         http2: bool,
         deadline: &mut Instant,
     ) -> Option<Connection> {
@@ -109,13 +111,13 @@ impl Pool {
 
     pub(super) async fn connect(
         &self,
-        origin: &Rc<Origin>,
+        origin: &Arc<Origin>,
         guard: AddressGuard<'_>,
         http2: bool,
     ) -> Result<Connection, EgressError> {
         let _guard = (origin.tls && !self.first_connects.borrow().contains_key(origin)).then(|| {
             let (done, waiting) = watch::channel(());
-            self.first_connects.borrow_mut().insert(Rc::clone(origin), waiting);
+            self.first_connects.borrow_mut().insert(Arc::clone(origin), waiting);
             ConnectGuard { pool: self, origin, _done: done }
         });
         let dialer = Rc::clone(&self.dialer.borrow());
@@ -150,8 +152,8 @@ impl Pool {
         self.blame_address(failed, ROTATE_INTERVAL)
     }
 
-    pub fn fall_back_to_http1(&self, origin: &Rc<Origin>) {
-        self.http1_only.mark(Rc::clone(origin));
+    pub fn fall_back_to_http1(&self, origin: &Arc<Origin>) {
+        self.http1_only.mark(Arc::clone(origin));
         self.close_where(origin, |connection| matches!(connection.mode, Mode::Http2));
     }
 
@@ -169,13 +171,13 @@ impl Pool {
         true
     }
 
-    fn close_where(&self, origin: &Rc<Origin>, is_closed: impl Fn(&Connection) -> bool) {
+    fn close_where(&self, origin: &Arc<Origin>, is_closed: impl Fn(&Connection) -> bool) {
         if let Some(idle) = self.idle.borrow_mut().get_mut(origin) {
             idle.retain(|(_, connection)| !is_closed(connection));
         }
     }
 
-    fn take(&self, origin: &Rc<Origin>, http2: bool) -> Option<Connection> {
+    fn take(&self, origin: &Arc<Origin>, http2: bool) -> Option<Connection> {
         let mut idle = self.idle.borrow_mut();
         let (idle, now) = (idle.get_mut(origin)?, Instant::now());
         for index in (0..idle.len()).rev() {
@@ -203,7 +205,7 @@ impl Pool {
         if self.count.get() >= max_idle || self.idle.borrow().len() >= 2 * max_idle {
             self.sweep(max_idle * 3 / 4);
         }
-        let origin = Rc::clone(&connection.origin);
+        let origin = Arc::clone(&connection.origin);
         self.idle.borrow_mut().entry(origin).or_default().push((Instant::now(), connection));
         self.count.set(self.count.get() + 1);
     }

@@ -1,6 +1,6 @@
 //! Standard Webhooks signatures: `v1` is HMAC-SHA256, and `v1a` is ed25519.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use aws_lc_rs::hmac;
 use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
@@ -12,8 +12,8 @@ const SHORTEST_SECRET: usize = 16;
 /// One `SigningSecret`.
 #[derive(Clone)]
 pub enum Signer {
-    Hmac(Rc<hmac::Key>),
-    Ed25519(Rc<Ed25519KeyPair>),
+    Hmac(Arc<hmac::Key>),
+    Ed25519(Arc<Ed25519KeyPair>),
 }
 
 impl Signer {
@@ -31,11 +31,11 @@ impl Signer {
                 None => None,
             };
             let problem = "must be whsk_ and an ed25519 key in base64: 32 bytes, or 64 with its public key";
-            return pair.map(|pair| Self::Ed25519(Rc::new(pair))).ok_or(problem.into());
+            return pair.map(|pair| Self::Ed25519(Arc::new(pair))).ok_or(problem.into());
         }
         match decode(text.strip_prefix("whsec_").unwrap_or(text)) {
             secret if secret.len() >= SHORTEST_SECRET => {
-                Ok(Self::Hmac(Rc::new(hmac::Key::new(hmac::HMAC_SHA256, &secret))))
+                Ok(Self::Hmac(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, &secret))))
             }
             _ => Err(format!(
                 "must be whsec_ and at least {SHORTEST_SECRET} bytes in base64, as from: openssl rand -base64 32"

@@ -1,6 +1,6 @@
 //! Who may use a listener, and what they may publish. A reload changes this for open connections too.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::password_file::PasswordFile;
 use super::routing::route::Syntax;
@@ -12,7 +12,7 @@ pub const EVENTS: &str = "$events/";
 /// A listener's `PasswordFile`, `Publish` and `Presence`.
 #[derive(Clone, Default, PartialEq)]
 pub struct Access {
-    pub passwords: Option<Rc<PasswordFile>>,
+    pub passwords: Option<Arc<PasswordFile>>,
     /// With none, a client may publish to anything.
     pub publish: Vec<PublishRule>,
     pub presence: bool,

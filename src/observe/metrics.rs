@@ -4,6 +4,7 @@ use std::cell::{Ref, RefCell};
 use std::collections::{BTreeMap, VecDeque};
 use std::hash::Hash;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -42,10 +43,10 @@ pub struct Metrics {
     pub batches: BatchMetrics,
     pub latency: Histogram,
     pub lateness: Histogram,
-    pub destinations: HashMap<Rc<Origin>, DestinationMetrics>,
+    pub destinations: HashMap<Arc<Origin>, DestinationMetrics>,
     pub named: HashMap<Rc<str>, DestinationMetrics>,
     /// By the job's address, which is fixed while it is boxed.
-    pub in_flight: HashMap<*const Job, (String, Rc<Origin>, Tick)>,
+    pub in_flight: HashMap<*const Job, (String, Arc<Origin>, Tick)>,
     /// Only those in which an attempt ended.
     pub seconds: VecDeque<Span>,
     pub minutes: VecDeque<Span>,
@@ -135,7 +136,7 @@ impl Observer for MetricsRecorder {
                 due.into_iter().for_each(|due| metrics.lateness.add(now.time.since(due)));
                 metrics
                     .in_flight
-                    .insert(job, (job.id.as_str().to_owned(), Rc::clone(&job.request.url.origin), now.tick));
+                    .insert(job, (job.id.as_str().to_owned(), Arc::clone(&job.request.url.origin), now.tick));
             }
             Event::Ended { job, result, verdict, took, .. } => {
                 metrics.in_flight.remove(&std::ptr::from_ref(job));
@@ -174,7 +175,7 @@ impl Metrics {
 
     fn end(
         &mut self,
-        (origin, name): (&Rc<Origin>, Option<&Rc<str>>),
+        (origin, name): (&Arc<Origin>, Option<&Rc<str>>),
         result: &AttemptResult,
         is_delivered: bool,
         took: Duration,

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::hash::{BuildHasher, Hash};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use foldhash::fast::FixedState;
 
@@ -32,7 +33,7 @@ pub struct Shortage {
     /// The best class that has.
     pub class: Class,
     /// The host whose `Concurrency` is used up, unless it is that of all hosts.
-    pub host: Option<Rc<Origin>>,
+    pub host: Option<Arc<Origin>>,
 }
 
 impl Common {
@@ -49,7 +50,7 @@ impl Common {
         Rc::strong_count(&self.backlog_token) - 1
     }
 
-    pub fn note_shortage(&self, class: Class, host: Option<Rc<Origin>>, now: Tick) {
+    pub fn note_shortage(&self, class: Class, host: Option<Arc<Origin>>, now: Tick) {
         if self.shortage(now).is_none_or(|known| class <= known.class) {
             self.shortage.replace(Some((Shortage { class, host }, now)));
         }

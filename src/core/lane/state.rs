@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::{Lane, UrlLane};
 use crate::core::breaker::BreakerState;
@@ -13,7 +14,7 @@ const MAX_LISTED_URLS: usize = 10;
 
 /// One lane's figures.
 pub struct LaneState {
-    pub origin: Rc<Origin>,
+    pub origin: Arc<Origin>,
     pub queued: usize,
     pub in_flight: usize,
     /// The jobs beyond the first in each batch under way.
@@ -120,7 +121,7 @@ impl Lane {
         });
         Some(LaneState {
             named: named.collect(),
-            origin: Rc::clone(&self.origin),
+            origin: Arc::clone(&self.origin),
             queued: self.queued(),
             in_flight: self.in_flight(),
             batched: self.activity.batched,

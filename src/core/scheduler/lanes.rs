@@ -6,6 +6,7 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use foldhash::fast::FixedState;
 
@@ -55,12 +56,12 @@ pub enum LaneStep {
 
 /// Every lane, and the totals over all of them.
 pub struct Lanes {
-    lanes: HashMap<Rc<Origin>, Box<Lane>, FixedState>,
+    lanes: HashMap<Arc<Origin>, Box<Lane>, FixedState>,
     common: Rc<Common>,
     capacity: Capacity,
     queued: Queued,
     /// Every lane with a queue or a backlog has a review here.
-    reviews: Wheel<(Tick, Rc<Origin>)>,
+    reviews: Wheel<(Tick, Arc<Origin>)>,
     /// Steps that are decided, for jobs that have left their lanes.
     steps: VecDeque<LaneStep>,
     next_probe_recall: Tick,
@@ -262,14 +263,14 @@ impl Lanes {
     }
 
     /// Makes sure that a URL's host has a lane that is reviewed, and gives its key.
-    fn open(&mut self, url: &Url, settings: &Settings, now: Tick) -> Rc<Origin> {
+    fn open(&mut self, url: &Url, settings: &Settings, now: Tick) -> Arc<Origin> {
         if self.lanes.len() >= self.sweep_at {
             self.sweep(now);
         }
         let origin = url.origin.without_dot();
-        let lane = self.lanes.entry(Rc::clone(&origin)).or_insert_with(|| {
+        let lane = self.lanes.entry(Arc::clone(&origin)).or_insert_with(|| {
             let (destination, common) = (settings.destinations.of(&origin), Rc::clone(&self.common));
-            Box::new(Lane::new(Rc::clone(&origin), destination, settings.set_aside, settings.copies, common))
+            Box::new(Lane::new(Arc::clone(&origin), destination, settings.set_aside, settings.copies, common))
         });
         schedule_review(&mut self.reviews, lane, &origin, now + REVIEW_TICKS);
         origin
@@ -321,7 +322,7 @@ impl Lanes {
         self.steps.pop_front().or_else(|| self.serve(is_over, now.tick))
     }
 
-    fn review(&mut self, origin: &Rc<Origin>, at: Tick, is_over: IsOver, elsewhere: usize, now: Tick) {
+    fn review(&mut self, origin: &Arc<Origin>, at: Tick, is_over: IsOver, elsewhere: usize, now: Tick) {
         let Some(lane) = self.lanes.get_mut(origin).filter(|lane| lane.review_at == Some(at)) else { return };
         lane.review_at = None;
         // A rate limit can ask for a review in every tick.
@@ -341,7 +342,7 @@ impl Lanes {
             let could_probe = self.next_probe_recall <= now;
             let mut may_probe = could_probe;
             let interval = lane.review_backlogs(&mut may_probe, capacity, now, |url, recall| {
-                let owner = Some((Rc::clone(origin), url));
+                let owner = Some((Arc::clone(origin), url));
                 self.steps.push_back(LaneStep::Recall(PendingRecall { recall, owner }));
             });
             if may_probe != could_probe {
@@ -381,7 +382,7 @@ impl Lanes {
 
     fn begin(
         &mut self,
-        origin: &Rc<Origin>,
+        origin: &Arc<Origin>,
         url: UrlKey,
         demand: Demand,
         is_over: IsOver,
@@ -400,7 +401,7 @@ impl Lanes {
             capacity.add_job(class, true, other.receipt.size());
         }
         let destination =
-            Rc::clone(leased.job.named.as_ref().map_or(&lane.destination, |named| &named.settings));
+            Arc::clone(leased.job.named.as_ref().map_or(&lane.destination, |named| &named.settings));
         wait_as(capacity, lane, origin, None);
         ask_for_turn(capacity, &mut self.reviews, lane, origin, now);
         Some(LaneStep::Attempt(Attempt { leased, others, batch, destination, began: now, ticket }))
@@ -454,9 +455,9 @@ fn recall_whole(key: HoldKey) -> LaneStep {
 /// Has a lane wait in the pool as what it needs now, or for the time at which it next needs anything.
 fn ask_for_turn(
     capacity: &mut Capacity,
-    reviews: &mut Wheel<(Tick, Rc<Origin>)>,
+    reviews: &mut Wheel<(Tick, Arc<Origin>)>,
     lane: &mut Lane,
-    origin: &Rc<Origin>,
+    origin: &Arc<Origin>,
     now: Tick,
 ) {
     let claim = match lane.next_turn(capacity, now) {
@@ -470,18 +471,23 @@ fn ask_for_turn(
     }
 }
 
-fn wait_as(capacity: &mut Capacity, lane: &mut Lane, origin: &Rc<Origin>, claim: Option<Claim>) {
+fn wait_as(capacity: &mut Capacity, lane: &mut Lane, origin: &Arc<Origin>, claim: Option<Claim>) {
     if lane.claim != claim {
         std::mem::replace(&mut lane.claim, claim)
             .into_iter()
             .for_each(|old| capacity.pool.leave(origin, old));
-        claim.into_iter().for_each(|new| capacity.pool.join(Rc::clone(origin), new));
+        claim.into_iter().for_each(|new| capacity.pool.join(Arc::clone(origin), new));
     }
 }
 
-fn schedule_review(reviews: &mut Wheel<(Tick, Rc<Origin>)>, lane: &mut Lane, origin: &Rc<Origin>, at: Tick) {
+fn schedule_review(
+    reviews: &mut Wheel<(Tick, Arc<Origin>)>,
+    lane: &mut Lane,
+    origin: &Arc<Origin>,
+    at: Tick,
+) {
     if lane.review_at.is_none_or(|scheduled| at < scheduled) {
         lane.review_at = Some(at);
-        reviews.insert(at, (at, Rc::clone(origin)));
+        reviews.insert(at, (at, Arc::clone(origin)));
     }
 }

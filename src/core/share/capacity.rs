@@ -1,6 +1,6 @@
 //! What all hosts share: the request slots, and the window's bytes and jobs.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::{Claim, Class, Shares, SlotPool};
 use crate::core::time::Tick;
@@ -17,7 +17,7 @@ pub struct Demand {
 
 /// The limits on all attempts together, and what each class holds of them.
 pub struct Capacity {
-    pub pool: SlotPool<Rc<Origin>>,
+    pub pool: SlotPool<Arc<Origin>>,
     pub bytes: Shares,
     pub jobs: Shares,
     pub window: usize,

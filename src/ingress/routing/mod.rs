@@ -2,7 +2,6 @@
 
 use std::cell::LazyCell;
 use std::hash::BuildHasher;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -39,7 +38,7 @@ pub struct Router {
     pub allow: String,
     pub routes: Vec<Route>,
     pub fallback: Fallback,
-    pub hub: Option<Rc<Hub>>,
+    pub hub: Option<Arc<Hub>>,
     /// Whether its messages come from a broker, on which replies can be published.
     pub is_subscription: bool,
     pub forward_headers: bool,

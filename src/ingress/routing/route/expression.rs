@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::fmt;
 use std::io::{self, Write};
-use std::rc::Rc;
+use std::sync::Arc;
 use std::sync::LazyLock;
 
 use minijinja::value::ValueKind;
@@ -33,7 +33,7 @@ static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| {
 #[derive(Clone)]
 pub struct Expression {
     source: String,
-    compiled: Rc<minijinja::Expression<'static, 'static>>,
+    compiled: Arc<minijinja::Expression<'static, 'static>>,
     pub variables: BTreeSet<String>,
 }
 
@@ -65,7 +65,7 @@ impl Expression {
             ENVIRONMENT.globals().any(|(global, _)| global == name) && code.contains(&format!("{name}("))
         };
         let variables = compiled.undeclared_variables(false).into_iter().filter(|name| !is_function(name));
-        Ok(Self { source: text.to_owned(), variables: variables.collect(), compiled: Rc::new(compiled) })
+        Ok(Self { source: text.to_owned(), variables: variables.collect(), compiled: Arc::new(compiled) })
     }
 
     /// Whether a string in it looks like a template, which would be sent as it is written.
