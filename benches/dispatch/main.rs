@@ -86,6 +86,8 @@ enum Scenario {
     Release,
     Flood,
     Stalls,
+    /// Memory under input that grows when it is read.
+    Heavy,
     Control,
     SharedRate,
     Order,
@@ -138,6 +140,7 @@ fn main() {
             Scenario::Release => sharing::release(&broker, &options),
             Scenario::Flood => sharing::flood(&broker),
             Scenario::Stalls => sharing::stalls(&broker),
+            Scenario::Heavy => sharing::heavy(&broker),
             Scenario::Control => control::size(&broker, &options),
             Scenario::SharedRate => control::shared_rate(&broker),
             Scenario::Order => order::run(&broker, &options),

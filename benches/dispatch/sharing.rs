@@ -250,15 +250,27 @@ pub fn stalls(broker: &Broker) {
             submit(rig, (0..4000).map(|n| farm.url(n, &path(n))));
             patiently("the jobs", || paths.iter().all(|path| farm.seen.lock().unwrap().contains_key(path)));
             Caller::to(rig.port).send("PUT /api/v1/paused/example.com", &Value::Null);
+            assert_eq!(Caller::to(rig.port).get("/api/v1/status").status, 200);
             sleep(Duration::from_secs(1));
             let of_pause = stall(rig);
             service.signal(Signal::HUP);
             rig.wait_for_log("Configuration file loaded", 2);
             sleep(Duration::from_secs(1));
             println!(
-                "stalls, {store}, {what}: after the start and a pause, {of_pause}; after a reload, {}",
+                "stalls, {store}, {what}: after the start, a pause and a status, {of_pause}; after a reload, {}",
                 stall(rig)
             );
+        });
+    }
+}
+
+/// The peak memory under input that grows when it is read.
+pub fn heavy(broker: &Broker) {
+    for input in &crate::support::heavy::INPUTS {
+        on_both_stores(broker, &input.config(), |store, rig| {
+            if !(input.needs_rabbit && rig.url.is_empty()) {
+                println!("heavy, {store}, {}: {:.0} MiB", input.name, input.peak_mib(rig));
+            }
         });
     }
 }

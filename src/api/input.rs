@@ -5,8 +5,9 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use http_body_util::{BodyExt, Limited};
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use serde::de::DeserializeOwned;
+use tokio::sync::Semaphore;
 
 use super::response::Problem;
 use super::routes::ApiRoute;
@@ -16,9 +17,12 @@ use crate::core::filter::{JobFilter, parse_statuses};
 use crate::core::job::Reason;
 use crate::core::text::clip;
 use crate::core::time::Time;
+use crate::protocol::limits::SMALL;
 
 const MAX_BODY: usize = 1 << 20;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+/// So many large bodies are read at once.
+static LARGE_BODIES: Semaphore = Semaphore::const_new(16);
 
 /// A request's query parameters. An empty value counts as absent.
 pub struct Parameters(pub Vec<(String, String)>);
@@ -118,7 +122,12 @@ impl Parameters {
 
 /// An empty body is an empty object.
 pub async fn json<T: DeserializeOwned>(body: Incoming) -> Result<T, Problem> {
-    let read = tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, MAX_BODY).collect()).await;
+    let size = body.size_hint().upper().map_or(MAX_BODY, |size| size.min(MAX_BODY as u64) as usize);
+    let read = async {
+        let _room = if size > SMALL { LARGE_BODIES.acquire().await.ok() } else { None };
+        Limited::new(body, MAX_BODY).collect().await
+    };
+    let read = tokio::time::timeout(BODY_TIMEOUT, read).await;
     let bytes = read
         .ok()
         .and_then(Result::ok)

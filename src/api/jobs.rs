@@ -25,11 +25,13 @@ use crate::envelope::json::{WrittenJson, text};
 use crate::envelope::schema::EnvelopeSchema;
 use crate::ingress::source::SourceHandle;
 use crate::protocol::arrival::Arrival;
-use crate::protocol::limits::{ARRIVAL_TIMEOUT, MemoryPermit, SMALL};
+use crate::protocol::limits::{ARRIVAL_TIMEOUT, MemoryPermit, SMALL, fields_size};
 
 const MAX_JOBS: usize = 10_000;
 /// Deliveries go on after so many jobs of a list have been read.
 const JOBS_PER_TURN: usize = 200;
+/// The most bytes that the jobs of a list may copy from the request's headers.
+const MAX_COPIED_FIELDS: usize = 32 << 20;
 const MAX_WARNINGS: usize = 20;
 /// How long a caller waits for room, and again for the store, before it is told to come back.
 const ADMIT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -103,6 +105,13 @@ pub async fn post(
     let (body, permit) = read_body(request, handle).await?;
     let read = |payload| handle.read(incoming(payload, &fields, &login));
     let read_all = async |items: Vec<Bytes>| {
+        let most = MAX_COPIED_FIELDS / fields_size(&fields).max(1);
+        if items.len() > most {
+            let detail = format!(
+                "Each job gets a copy of this request's headers, so the list may hold {most} jobs at most"
+            );
+            return Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, detail));
+        }
         // `store` counts the jobs before anything else runs.
         let _turn = in_time(handle.limits.budget.turn_for_jobs(items.len())).await?;
         let mut jobs = Vec::with_capacity(items.len());

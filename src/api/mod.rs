@@ -56,6 +56,8 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 const DISCARD_TIMEOUT: Duration = Duration::from_secs(30);
 const DISCARD_SILENCE: Duration = Duration::from_secs(2);
 const MAX_HEAD: usize = 64 * 1024;
+/// An idle connection keeps the buffers of its largest request, so further ones are closed after each.
+const MAX_KEPT_ALIVE: usize = 1000;
 
 type ApiRequest = http::Request<Incoming>;
 
@@ -139,7 +141,11 @@ impl ApiServer {
             request.extensions_mut().insert(arrival.clone());
             let answer = api.answer(request, login).await;
             arrival.finish(0);
-            Ok::<_, Infallible>(answer.unwrap_or_else(Problem::into_reply))
+            let mut reply = answer.unwrap_or_else(Problem::into_reply);
+            if api.handle.connections.get() > MAX_KEPT_ALIVE {
+                reply.headers_mut().insert(http::header::CONNECTION, http::HeaderValue::from_static("close"));
+            }
+            Ok::<_, Infallible>(reply)
         });
         let mut builder = hyper::server::conn::http1::Builder::new();
         builder.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(MAX_HEAD);

@@ -278,10 +278,7 @@ impl Dispatcher {
                         }
                         self.report_ignored(&job);
                     }
-                    // A body with escapes, or in base64, is no slice of its message.
-                    if !message.payload.as_ptr_range().contains(&job.request.body.as_ptr()) {
-                        receipt.count_copy(job.request.body.len());
-                    }
+                    receipt.count_copy(job.request.size_beside(&message.payload));
                     return self.scheduler.accept(Box::new(LeasedJob { job, receipt }), now);
                 }
                 (Ok(job), Some(decode_error)) => (job.id, job.notify_targets, decode_error),

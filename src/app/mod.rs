@@ -140,7 +140,7 @@ fn announce(config: &Config, path: Option<&Path>) {
     config.hub.iter().flat_map(|hub| &hub.notices).for_each(|notice| tracing::info!("{notice}"));
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     tracing::debug!("Config settings:");
-    if tracing::enabled!(tracing::Level::DEBUG) {
+    if tracing::event_enabled!(tracing::Level::DEBUG) {
         config.shown.lines().filter(|line| !line.is_empty()).for_each(|line| tracing::debug!("  {line}"));
     }
 }

@@ -61,6 +61,20 @@ pub struct Request {
     pub body: Bytes,
 }
 
+impl Request {
+    /// The memory that it takes beside the message that it was read from.
+    pub fn size_beside(&self, payload: &[u8]) -> usize {
+        /// An entry in the map, and the allocations for its name, its spelling and its value.
+        const PER_HEADER: usize = 200;
+        let header = |(name, value): (&http::HeaderName, &http::HeaderValue)| {
+            PER_HEADER + name.as_str().len() + value.len()
+        };
+        // A body with escapes, or in base64, is no slice of its message.
+        let body = if payload.as_ptr_range().contains(&self.body.as_ptr()) { 0 } else { self.body.len() };
+        body + self.url.path.as_str().len() + self.headers.iter().map(header).sum::<usize>()
+    }
+}
+
 /// A header's name in the letter case in which it is to be sent.
 pub type Spelling = std::borrow::Cow<'static, str>;
 

@@ -43,7 +43,7 @@ pub trait Receipt {
         false
     }
 
-    /// Says that the job has a decoded copy of so many bytes of its message.
+    /// Says that the job takes so many bytes beside its message, for what it has decoded.
     fn count_copy(&mut self, _bytes: usize) {}
 
     /// Says that the job is done, but cannot be settled until something else is written.

@@ -9,6 +9,7 @@ use std::time::Duration;
 use futures_util::future::OptionFuture;
 use tokio::sync::{Mutex, MutexGuard, Notify, OwnedSemaphorePermit, Semaphore};
 
+use crate::core::message::{Field, FieldValue};
 use crate::core::store::Entry;
 
 /// Up to this size a message is read first and counted afterwards, so that no slow client can
@@ -115,6 +116,11 @@ impl Budget {
     }
 }
 
+/// The bytes of the fields that came as headers, of which each job has its own copy.
+pub fn fields_size(fields: &[(Field, FieldValue)]) -> usize {
+    fields.iter().map(|(_, value)| if let FieldValue::Text(text) = value { text.len() } else { 0 }).sum()
+}
+
 impl FanOut {
     async fn wait_until_below(&self, limit: usize) {
         while self.bytes.get() >= limit {
@@ -136,7 +142,8 @@ impl MemoryPermit {
         let mut last = std::ptr::null();
         let distinct = made().filter(|job| std::mem::replace(&mut last, job.body.as_ptr()) != last);
         let bodies: usize = distinct.map(|job| job.body.len()).sum();
-        let bytes = jobs.len().saturating_sub(1) * OVERHEAD + envelopes + bodies;
+        let fields: usize = jobs.iter().skip(1).map(|job| fields_size(&job.message.fields)).sum();
+        let bytes = jobs.len().saturating_sub(1) * OVERHEAD + envelopes + bodies + fields;
         self.job_bytes += bytes;
         self.fan_out.bytes.set(self.fan_out.bytes.get() + bytes);
     }

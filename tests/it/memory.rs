@@ -6,6 +6,7 @@ use crate::http_api::API;
 use crate::mqtt_listener::LISTENER;
 use crate::support::broker::Broker;
 use crate::support::client::persistent;
+use crate::support::heavy::INPUTS;
 use crate::support::http::Caller;
 use crate::support::mosquitto::{acknowledged, publish};
 use crate::support::process::Process;
@@ -98,4 +99,25 @@ fn one_large_event_for_many_subscribers_takes_little_memory() {
     assert_eq!(acknowledged(&publish(rig.port, "-q 1 -t t", event.to_string())), [0]);
     assert!(rig.receiver.wait_for(JOBS).iter().all(|seen| seen.body.len() > MIB));
     assert_small(&service);
+}
+
+fn no_heavy_input_takes_200_mib(needs_rabbit: bool, new_rig: fn(&str) -> Rig) {
+    // The test's own receiver would keep the 700 MB of one of them.
+    for input in
+        INPUTS.iter().filter(|input| input.needs_rabbit == needs_rabbit && !input.name.contains("the same"))
+    {
+        let peak = input.peak_mib(&new_rig(&format!("{API}\n{}", input.config())));
+        assert!(peak < 200.0, "{}: {peak} MiB", input.name);
+    }
+}
+
+#[test]
+fn input_that_grows_when_it_is_read_is_counted_as_it_grows() {
+    no_heavy_input_takes_200_mib(false, Rig::embedded);
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_messages_parsed_headers_are_counted() {
+    no_heavy_input_takes_200_mib(true, Rig::new);
 }

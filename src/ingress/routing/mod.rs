@@ -29,6 +29,8 @@ mod tests;
 
 /// RabbitMQ 4 closes the channel over a message above 16 MiB, again at each try.
 const STORABLE: usize = 15 << 20;
+/// The different bodies that routes make of one message may take so many times `MaxSize`.
+const MAX_BODIES: usize = 8;
 
 /// One source's rules for turning messages into jobs.
 #[derive(Clone, Debug, PartialEq)]
@@ -191,12 +193,21 @@ impl Router {
         login: &str,
         now: Time,
     ) -> Result<Vec<Entry>, NoJob> {
-        let (mut routed, mut is_filtered) = (Vec::new(), false);
+        let (mut routed, mut large_bodies, mut is_filtered) = (Vec::new(), Vec::new(), false);
         for route in self.routes.iter().filter(|_| self.source != API_SOURCE || !from.topic.is_empty()) {
             match route.apply(input, self.envelope.max_size)? {
                 RouteResult::NoMatch => {}
                 RouteResult::Filtered => is_filtered = true,
-                RouteResult::Job(job) => routed.push((route.name.as_str(), job)),
+                RouteResult::Job(mut job) => {
+                    if let Some(body) = job.body.as_mut().filter(|body| body.len() > SMALL) {
+                        share_or_count(
+                            body,
+                            &mut large_bodies,
+                            MAX_BODIES * self.envelope.max_size.max(8 << 20),
+                        )?;
+                    }
+                    routed.push((route.name.as_str(), job))
+                }
             }
         }
         let unrouted = |error| Err(NoJob::Rejected(None, Reason::Unrouted, error));
@@ -352,4 +363,18 @@ fn set(message: &mut Message, field: Field, value: FieldValue) {
 /// In milliseconds, which the envelope reads as such from 1973 to the year 9999.
 fn time_value(time: Time) -> FieldValue {
     FieldValue::Integer(time.0.clamp(MILLIS_FROM, 253_402_300_799_999))
+}
+
+/// Has a body share the memory of an equal one, or else adds it to those that are `made`.
+fn share_or_count(body: &mut Bytes, made: &mut Vec<Bytes>, max: usize) -> Result<(), NoJob> {
+    match made.iter().find(|other| *other == body) {
+        Some(equal) => *body = equal.clone(),
+        None => made.push(body.clone()),
+    }
+    match made.iter().map(Bytes::len).sum::<usize>() > max {
+        true => Err(NoJob::Failed(format!(
+            "The routes would make more than {max} bytes of different bodies of this message"
+        ))),
+        false => Ok(()),
+    }
 }

@@ -157,3 +157,13 @@ fn the_jobs_of_one_message_share_its_body() {
     assert_eq!(entries[0].body.as_ptr(), entries[1].body.as_ptr());
     assert_eq!(entries[0].size(), entries[0].payload().len());
 }
+
+#[test]
+fn routes_that_make_the_same_large_body_share_it() {
+    let body = Some(route::Expression::parse("payload.text").unwrap());
+    let expressions = route::RouteExpressions { body, ..Default::default() };
+    let routes = ["a", "b"].map(|name| Route { expressions: expressions.clone(), ..route(name, "t/#") });
+    let payload = serde_json::json!({"text": "x".repeat(100_000)}).to_string();
+    let entries = router(routes.into()).read(incoming("t/1", payload), NOW).ok().unwrap();
+    assert_eq!(entries[0].body.as_ptr(), entries[1].body.as_ptr());
+}

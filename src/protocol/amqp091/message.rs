@@ -105,6 +105,26 @@ pub fn size(properties: &BasicProperties) -> usize {
     FIXED + texts + properties.headers().as_ref().map_or(0, table_size)
 }
 
+/// The memory that the headers take beyond that, once they are parsed.
+pub fn parsed_size(properties: &BasicProperties) -> usize {
+    fn of_table(table: &FieldTable) -> usize {
+        /// A tree's first node has room for eleven entries, and its others are about half full.
+        const PER_TABLE: usize = 640;
+        const PER_ENTRY: usize = 112;
+        PER_TABLE + table.into_iter().map(|(_, value)| PER_ENTRY + of_value(value)).sum::<usize>()
+    }
+    fn of_value(value: &AMQPValue) -> usize {
+        match value {
+            AMQPValue::FieldTable(table) => of_table(table),
+            AMQPValue::FieldArray(items) => {
+                items.into_iter().map(|item| 2 * size_of::<AMQPValue>() + of_value(item)).sum()
+            }
+            _ => 0,
+        }
+    }
+    properties.headers().as_ref().map_or(0, of_table)
+}
+
 pub fn header_size(name: &str, value: &AMQPValue) -> usize {
     1 + name.len() + value_size(value)
 }

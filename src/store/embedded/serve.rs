@@ -54,7 +54,6 @@ struct EmbeddedReceipt {
 impl OpenEmbeddedStore {
     pub fn open(settings: Settings) -> Result<Self, Error> {
         let worker = Box::new(Worker::new(settings.clone())?);
-        tracing::info!("Jobs are kept in the embedded store in {}", settings.path.display());
         Ok(Self { worker, settings, health: Rc::default() })
     }
 
@@ -69,6 +68,8 @@ impl OpenEmbeddedStore {
         mut control: SettingsWatch,
     ) {
         let Self { worker, settings, health } = self;
+        // Only now, since the listeners are bound after the store is opened.
+        tracing::info!("Jobs are kept in the embedded store in {}", settings.path.display());
         let ((commands, taken), (reports, mut reported)) =
             (std::sync::mpsc::channel(), mpsc::unbounded_channel());
         let thread = tokio::task::spawn_blocking(move || worker.run(&taken, &reports));
@@ -239,6 +240,10 @@ impl Receipt for EmbeddedReceipt {
 
     fn is_superseded(&self) -> bool {
         self.membership.is_some() && self.ack_state.ordered.borrow().get(&self.key) == Some(&true)
+    }
+
+    fn count_copy(&mut self, bytes: usize) {
+        self.slot.grow(bytes);
     }
 
     fn await_write(&mut self) {

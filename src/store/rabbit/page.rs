@@ -111,11 +111,12 @@ impl<'a> PageReader<'a> {
 
 impl QueuePage {
     fn add(&mut self, delivery: Delivery) {
-        self.largest = self.largest.max(delivery.data.len());
+        let size = delivery.data.len() + amqp091::message::parsed_size(&delivery.properties);
+        self.largest = self.largest.max(size);
         if self.bytes >= PAGE_BYTES {
             return self.surplus.push(delivery.delivery_tag);
         }
-        self.bytes += delivery.data.len();
+        self.bytes += size;
         self.messages.push(delivery);
     }
 }

@@ -333,7 +333,8 @@ impl RunningSession<'_> {
         held_behind: Option<usize>,
     ) -> bool {
         let RabbitStore { settings, window, prefetch, .. } = &**self.store;
-        let size = body.len() + amqp091::message::size(&properties);
+        let size =
+            body.len() + amqp091::message::size(&properties) + amqp091::message::parsed_size(&properties);
         let mut unacked = Unacked::new(ack_state, tag);
         if !ack_state.live.get() {
             return false;

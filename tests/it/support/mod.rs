@@ -10,6 +10,7 @@ pub mod client;
 pub mod faketime;
 pub mod faults;
 pub mod fuzzer;
+pub mod heavy;
 pub mod http;
 pub mod mosquitto;
 pub mod peers;

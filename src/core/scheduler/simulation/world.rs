@@ -49,6 +49,8 @@ pub struct World {
     pub now: Tick,
     settings: Settings,
     pub store: ModelStore,
+    /// The ordered jobs that the store has let go. The first instance serves them all.
+    ordered: std::collections::VecDeque<(StoredJob, usize)>,
     instances: Vec<Instance>,
     pub receivers: Vec<Receiver>,
     pub jobs: Vec<ModelJobRecord>,
@@ -111,6 +113,7 @@ impl World {
             now: 0,
             settings: Settings { copies: instances as u32, ..settings },
             store: ModelStore::new(kind),
+            ordered: Default::default(),
             instances: Vec::new(),
             receivers: Vec::new(),
             jobs: Vec::new(),
@@ -252,7 +255,8 @@ impl World {
         while self.now < end {
             self.step();
             let has_room = self.instances.iter().any(|instance| instance.has_room(&self.settings));
-            let wakes = self.instances.iter().map(Instance::next_wake);
+            let has_ordered = !self.ordered.is_empty() && self.instances[0].has_room(&self.settings);
+            let wakes = self.instances.iter().map(Instance::next_wake).chain(has_ordered.then_some(0));
             self.now =
                 wakes.fold(self.store.next_wake(has_room, self.now), Tick::min).clamp(self.now + 1, end);
         }
@@ -290,13 +294,21 @@ impl World {
         for index in 0..self.instances.len() {
             self.end_attempts(index);
         }
+        while self.instances[0].has_room(&self.settings)
+            && let Some(job) = self.ordered.pop_front()
+        {
+            self.hand_out(0, job);
+        }
         let mut turn = self.next_number();
         let count = self.instances.len();
         while let Some(index) =
             (turn..turn + count).find(|index| self.instances[index % count].has_room(&self.settings))
             && let Some(job) = self.store.take()
         {
-            self.hand_out(index % count, job);
+            match self.jobs[job.0.0].key {
+                Some(_) if index % count > 0 => self.ordered.push_back(job),
+                _ => self.hand_out(index % count, job),
+            }
             turn = index + 1;
         }
         for index in 0..count {
@@ -374,6 +386,8 @@ impl World {
         let of_host = self.settings.destinations.of(&url.origin);
         instance.usages.begin(Limited::Host(*host), &of_host, copies, now.tick);
         if let Some(named) = named {
+            assert!(index == 0 || named.settings.order.is_none());
+            let copies = if named.settings.order.is_some() { 1 } else { copies };
             instance.usages.begin(Limited::Named(receiver), &named.settings, copies, now.tick);
         }
         let (took, result) = behaviour.answer(ticks(attempt.destination.timeout));

@@ -65,6 +65,10 @@ impl Receipt for OrderReceipt {
         self.size
     }
 
+    fn count_copy(&mut self, bytes: usize) {
+        self.size += bytes;
+    }
+
     fn can_hold(&self) -> bool {
         true
     }

@@ -245,7 +245,7 @@ impl<'a> OrderWindow<'a> {
         let progress = job.wait.as_ref().map_or(record.progress, |wait| wait.progress.clone());
         let receipt = Box::new(OrderReceipt {
             membership: format::membership(&properties, &self.destination.name).0,
-            size: job.stored.body.size(),
+            size: job.stored.body.size() + amqp091::message::parsed_size(&properties),
             ack_state: Rc::clone(&self.ack_state),
             held: Some((turn, job)),
             payload,
@@ -275,6 +275,7 @@ impl<'a> OrderWindow<'a> {
             {
                 had_memory = now;
             }
+            let is_moving = self.last_delivery.get() > had_room + REVIEW_INTERVAL;
             let longest = || keys.borrow().longest();
             match self.partial_since.get() {
                 Some(since) if taken == 0 || since.elapsed() > PARTIAL_WINDOW_TIME => return,
@@ -282,7 +283,7 @@ impl<'a> OrderWindow<'a> {
                 None if taken >= PREFETCH.into() && idle > BLOCKED_AFTER => {
                     store.report_blocked_keys(*queue, name, taken)
                 }
-                None if now - had_room > BLOCKED_AFTER && longest() >= BUSY_KEY => {
+                None if now - had_room > BLOCKED_AFTER && is_moving && longest() >= BUSY_KEY => {
                     store.report_busy_key(*queue, name, longest())
                 }
                 None if now - had_memory > BLOCKED_AFTER => store.report_unsorted_jobs(*queue, name),
