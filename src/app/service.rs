@@ -220,6 +220,10 @@ impl Service {
         (control_state, opened): (OpenControl, OpenStore),
     ) -> Result<(), BindError> {
         let plan = ReloadPlan::new(&config, &self.overrides, &self.sources)?;
+        // Only now, since whoever waits for this line expects the ports to be open.
+        if let store::Settings::Embedded(settings) = &config.store {
+            tracing::info!("Jobs are kept in the embedded store in {}", settings.path.display());
+        }
         let (current, control) = watch::channel(config.store.clone());
         let (finished, has_finished) = oneshot::channel::<()>();
         self.current = Some(current);

@@ -164,6 +164,8 @@ fn routes_that_make_the_same_large_body_share_it() {
     let expressions = route::RouteExpressions { body, ..Default::default() };
     let routes = ["a", "b"].map(|name| Route { expressions: expressions.clone(), ..route(name, "t/#") });
     let payload = serde_json::json!({"text": "x".repeat(100_000)}).to_string();
-    let entries = router(routes.into()).read(incoming("t/1", payload), NOW).ok().unwrap();
+    let router =
+        Router { envelope: envelope::Settings::new(http::Method::POST, 1 << 20), ..router(routes.into()) };
+    let entries = router.read(incoming("t/1", payload), NOW).ok().unwrap();
     assert_eq!(entries[0].body.as_ptr(), entries[1].body.as_ptr());
 }

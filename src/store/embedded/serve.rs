@@ -68,8 +68,6 @@ impl OpenEmbeddedStore {
         mut control: SettingsWatch,
     ) {
         let Self { worker, settings, health } = self;
-        // Only now, since the listeners are bound after the store is opened.
-        tracing::info!("Jobs are kept in the embedded store in {}", settings.path.display());
         let ((commands, taken), (reports, mut reported)) =
             (std::sync::mpsc::channel(), mpsc::unbounded_channel());
         let thread = tokio::task::spawn_blocking(move || worker.run(&taken, &reports));

@@ -95,7 +95,7 @@ fn large_event(rig: &Rig, _: &[String]) -> Vec<TcpStream> {
 
 fn long_list(rig: &Rig, urls: &[String]) -> Vec<TcpStream> {
     let headers = format!(
-        "traceparent: {0}\r\ntracestate: {0}\r\nOrdering-Key: {1}\r\n",
+        "Host: 127.0.0.1\r\ntraceparent: {0}\r\ntracestate: {0}\r\nOrdering-Key: {1}",
         "a".repeat(4000),
         "k".repeat(1000)
     );
