@@ -28,8 +28,9 @@ use crate::protocol::arrival::Arrival;
 use crate::protocol::limits::{ARRIVAL_TIMEOUT, MemoryPermit, SMALL, fields_size};
 
 const MAX_JOBS: usize = 10_000;
-/// Deliveries go on after so many jobs of a list have been read.
+/// Deliveries go on after so many jobs of a list have been read, or so many bytes.
 const JOBS_PER_TURN: usize = 200;
+const BYTES_PER_TURN: usize = 200_000;
 /// The most bytes that the jobs of a list may copy from the request's headers.
 const MAX_COPIED_FIELDS: usize = 32 << 20;
 const MAX_WARNINGS: usize = 20;
@@ -114,11 +115,13 @@ pub async fn post(
         }
         // `store` counts the jobs before anything else runs.
         let _turn = in_time(handle.limits.budget.turn_for_jobs(items.len())).await?;
-        let mut jobs = Vec::with_capacity(items.len());
+        let (mut jobs, mut read_in_turn) = (Vec::with_capacity(items.len()), 0);
         for (index, item) in items.into_iter().enumerate() {
-            if index % JOBS_PER_TURN == JOBS_PER_TURN - 1 {
+            if read_in_turn >= BYTES_PER_TURN {
+                read_in_turn = 0;
                 tokio::task::yield_now().await;
             }
+            read_in_turn += item.len().max(BYTES_PER_TURN / JOBS_PER_TURN);
             let nothing_stored =
                 |error| Problem::invalid(format!("Job at index {index}: {error}. Nothing was stored"));
             jobs.extend(read(item).map_err(|refusal| nothing_stored(refusal.letter.error))?);

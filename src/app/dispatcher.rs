@@ -36,6 +36,8 @@ use crate::warnings::{Skip, WarningKind, Warnings};
 use crate::{clock, envelope};
 
 const MAX_STORE_EVENTS: usize = 256;
+/// Other work goes on after so many bytes of jobs have been read.
+const BYTES_PER_TURN: usize = 512 << 10;
 /// Answers are read after so many new attempts. Else a burst for several quick hosts would open a connection
 /// for each of its jobs, where a few can do the work.
 const ATTEMPTS_PER_TURN: usize = 32;
@@ -79,6 +81,17 @@ pub struct Dispatcher {
     /// The shortage that is warned of.
     shortage: Option<Shortage>,
     warnings: Warnings,
+}
+
+/// How many of these events are taken in at once.
+fn one_turn(events: &[StoreEvent]) -> usize {
+    let mut bytes = 0;
+    let fits = |event: &&StoreEvent| {
+        let size = if let StoreEvent::Message(stored) = event { stored.message.payload.len() } else { 0 };
+        bytes += size;
+        bytes - size < BYTES_PER_TURN
+    };
+    events.iter().take_while(fits).count()
 }
 
 impl Dispatcher {
@@ -141,7 +154,7 @@ impl Dispatcher {
                     None => break,
                 },
                 Some(update) = updates.recv() => self.update(update),
-                1.. = store_events.recv_many(&mut batch, MAX_STORE_EVENTS), if !is_halted => {}
+                1.. = store_events.recv_many(&mut batch, MAX_STORE_EVENTS), if !is_halted && batch.is_empty() => {}
                 Some(ended) = self.attempts.join_next() => self.finish(pass_on_panic(ended), clock::now()),
                 Some(ended) = self.settlements.join_next() => pass_on_panic(ended),
                 Some(ended) = self.recalls.join_next() => {
@@ -161,9 +174,9 @@ impl Dispatcher {
             // Another copy may have cancelled a job, or changed where it goes.
             is_halted = !self.control.is_current();
             if !is_halted {
-                batch.drain(..).for_each(|event| self.take_in(event, now));
+                batch.drain(..one_turn(&batch)).for_each(|event| self.take_in(event, now));
             }
-            has_more = !is_halted && self.act(now);
+            has_more = !is_halted && (self.act(now) || !batch.is_empty());
             self.report_shortage(now);
             let wake =
                 if is_halted { Some(now.tick + ticks(CATCH_UP_POLL)) } else { self.scheduler.next_wake() };

@@ -139,3 +139,18 @@ fn a_busy_key_that_fills_the_window_is_reported() {
     post(&rig, (0..14_000).map(|number| job(&rig, "busy", number)));
     assert!(rig.warning("order").contains("wait at that key's pace"));
 }
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_first_job_outlasts_a_broker_that_crashes_as_soon_as_it_is_accepted() {
+    let mut broker = Broker::started();
+    let rig = Rig::on(&broker, API);
+    let (_service, mut api) = (rig.start(), Caller::to(rig.port));
+    put_ordered(&mut api, &rig, "new");
+    api.send("PUT /api/v1/paused/new", &Value::Null);
+    post(&rig, [named("new", "a", 0)]);
+    broker.kill();
+    broker.start();
+    until("the resume", || api.send("DELETE /api/v1/paused/new", &Value::Null).status < 300);
+    rig.receiver.job("a-0");
+}

@@ -141,7 +141,7 @@ impl Backlog {
             };
             self.calendar.give_turn(outlook.busy_until(now), interval, horizon, now)
         } else if can_hold && is_one_of_many && !outlook.is_paused {
-            self.calendar.give_probe(outlook.opens_at, now)
+            self.calendar.give_probe(outlook.opens_at, self.backlogs(), now)
         } else {
             None
         };

@@ -11,6 +11,8 @@ pub const LONGEST_WAIT: Tick = 3_600_000;
 /// The waits of a job that is to probe a destination, as the outage gets older. Each is one wait queue's.
 const PROBE_WAITS: [Tick; 4] = [2000, 5000, 10_000, LONGEST_PROBE_WAIT];
 pub const LONGEST_PROBE_WAIT: Tick = 30_000;
+/// Only the probes of more backlogs than this are enough work for the store to get the longest wait.
+const MANY_BACKLOGS: usize = 500;
 /// A job comes back so long before its turn, give or take half a second.
 const LEAD: f64 = 250.0;
 /// A backlog is over this long after its last job was due back.
@@ -81,12 +83,14 @@ impl Calendar {
     }
 
     /// Has a job come back to probe a destination that is down, unless one is on its way.
-    pub fn give_probe(&mut self, opens_at: Tick, now: Tick) -> Option<Deferral> {
+    pub fn give_probe(&mut self, opens_at: Tick, backlogs: usize, now: Tick) -> Option<Deferral> {
         let (start, back_at) = self.outage.get_or_insert((now, now));
         if *back_at > now + PROBE_WAITS[0] / 2 {
             return None;
         }
-        let wait = PROBE_WAITS.into_iter().rfind(|&wait| *start + wait <= now).unwrap_or(PROBE_WAITS[0]);
+        let is_fit =
+            |&wait: &Tick| *start + wait <= now && (wait < LONGEST_PROBE_WAIT || backlogs > MANY_BACKLOGS);
+        let wait = PROBE_WAITS.into_iter().rfind(is_fit).unwrap_or(PROBE_WAITS[0]);
         let wait = wait.max(opens_at.saturating_sub(now).next_multiple_of(1000));
         *back_at = now + wait;
         self.back_by = self.back_by.max(Some(now + wait));

@@ -101,8 +101,12 @@ async fn choose_queue(store: &RabbitStore, connection: &Connection, key: HoldKey
         Skip::Recall
             .record(1, "Every hold queue for a large backlog is taken, so further ones share the last");
     }
+    let is_new = queue.inspect(connection, &store.settings).await?.is_none();
     match store.provide(queue, connection).await? {
-        DeclareResult::Ours | DeclareResult::Mismatched => Ok(queue),
+        DeclareResult::Ours | DeclareResult::Mismatched => {
+            sleep(store.settings.new_queue_wait() * u32::from(is_new)).await;
+            Ok(queue)
+        }
         _ => Err(Error::permanent(
             SUBJECT,
             format!("the broker user may not create {}", queue.name(&store.settings)),

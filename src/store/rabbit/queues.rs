@@ -305,6 +305,12 @@ impl Settings {
         self.wait_delay.is_some() && !self.quorum
     }
 
+    /// How long a new queue must be left empty: RabbitMQ loses a quorum queue, with its jobs, if it crashes
+    /// within half a second of creating it.
+    pub(super) fn new_queue_wait(&self) -> Duration {
+        Duration::from_secs(self.quorum.into())
+    }
+
     /// The classic preset makes no queue that it can do without.
     pub(super) fn has_probe(&self) -> bool {
         self.wait_delay.is_none()

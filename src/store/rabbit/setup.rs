@@ -123,7 +123,7 @@ impl RabbitStore {
         Ok(are_ours)
     }
 
-    /// Declares the wait queues now rather than at first use: RabbitMQ 3.10 loses a quorum queue,
+    /// Declares the wait queues now rather than at first use: RabbitMQ loses a quorum queue,
     /// confirmed jobs and all, if it crashes within half a second of creating it.
     async fn prepare_ladder(&self, connection: &Connection, main_is_ours: bool) -> Result<(), Error> {
         for rung in Queue::rungs() {

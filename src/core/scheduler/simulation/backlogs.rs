@@ -117,3 +117,18 @@ fn a_flood_does_not_make_a_quiet_publisher_wait() {
         assert!(figures.longest < 1000 && figures.writes == 0, "{kind:?}, {hosts} hosts: {figures:?}");
     }
 }
+
+#[test]
+fn each_of_dozens_that_are_down_is_tried_every_ten_seconds() {
+    let mut world = World::new(StoreKind::Rabbit, 1, Settings::default());
+    for host in 0..40 {
+        world.add(host, Some(Destination::default()), Behaviour::Fails);
+        world.submit(host, 300, SMALL);
+    }
+    world.run_for(120_000);
+    for _ in 0..5 {
+        let began = world.now;
+        world.run_for(13_000);
+        assert!(world.receivers.iter().all(|receiver| receiver.busy_until > began), "at {began}");
+    }
+}

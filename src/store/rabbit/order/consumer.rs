@@ -90,6 +90,7 @@ impl ConsumerContext<'_> {
     async fn free(&self, destination: &OrderedDestination) -> bool {
         let (orders, mut was_empty) = (&self.store.orders, false);
         destination.is_wanted.set(false);
+        destination.is_given_up.set(true);
         loop {
             let finding = self.store.free_order_queue(destination, was_empty).await;
             was_empty = finding.as_ref().is_ok_and(|finding| *finding == QueueFinding::Empty);
@@ -122,6 +123,9 @@ impl ConsumerContext<'_> {
         let (_turn, queue) = (self.opening.acquire().await, destination.queue);
         if destination.was_deleted.get() && !self.store.orders.has_order(&destination.name) {
             return Ok(None);
+        }
+        if destination.is_given_up.get() {
+            self.store.take_back_order_queue(queue).await;
         }
         let name = queue.name(&self.store.settings);
         let subject = format!("Could not consume from queue {name}");

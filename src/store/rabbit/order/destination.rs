@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
 use super::bodies::StoredBody;
 use super::provider::QueueState;
@@ -28,9 +29,11 @@ pub struct OrderedDestination {
     /// The id and the wait of each key's first job when the last window went back.
     earlier_waits: RefCell<HashMap<Arc<str>, EarlierWait>>,
     pub state: RefCell<QueueState>,
-    /// Whether a task looks after its queue, and whether the broker has that task's consumer.
+    /// Whether a task looks after its queue, and since when the broker has that task's consumer.
     pub is_consumed: Cell<bool>,
-    pub has_consumer: Cell<bool>,
+    pub consumer_since: Cell<Option<Instant>>,
+    /// Whether this copy has left its queue to be deleted, and not consumed it since.
+    pub is_given_up: Cell<bool>,
     /// Whether its queue has been created or listed since it was last looked for.
     pub is_wanted: Cell<bool>,
     /// Whether the list's last word on its queue is that it was deleted.
@@ -47,8 +50,8 @@ pub struct UnackedJob {
 
 impl OrderedDestination {
     pub fn new(name: Arc<str>, queue: Queue) -> Rc<Self> {
-        let (keys, unsorted_tags, changed, earlier_waits, state) = Default::default();
-        let [is_consumed, has_consumer, is_wanted, was_deleted] = Default::default();
+        let (keys, unsorted_tags, changed, earlier_waits, state, consumer_since) = Default::default();
+        let [is_consumed, is_given_up, is_wanted, was_deleted] = Default::default();
         Rc::new(Self {
             name,
             queue,
@@ -58,7 +61,8 @@ impl OrderedDestination {
             earlier_waits,
             state,
             is_consumed,
-            has_consumer,
+            consumer_since,
+            is_given_up,
             is_wanted,
             was_deleted,
         })
@@ -76,8 +80,8 @@ impl OrderedDestination {
 
     /// Without a consumer here, another copy may delete the queue, so it is no longer open for publishing.
     pub fn lose_consumer(&self) {
-        self.has_consumer.set(false);
-        if matches!(*self.state.borrow(), QueueState::Open) {
+        self.consumer_since.take();
+        if matches!(*self.state.borrow(), QueueState::Open(_)) {
             self.state.take();
         }
     }

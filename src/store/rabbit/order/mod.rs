@@ -203,7 +203,7 @@ impl RabbitStore {
         sample.declare_exclusive(&channel, &self.settings).await.context(&subject)?;
         channel.basic_get(name.as_str().into(), Default::default()).await.context(&subject)?;
         channel.queue_delete(name.into(), Default::default()).await.context(&subject)?;
-        // As with the wait queues, RabbitMQ 3.10 could lose one that it has only just created.
+        // As with the wait queues, RabbitMQ could lose one that it has only just created.
         for destination in known.iter().take(MAX_QUEUES) {
             Queue::for_order(destination).ensure(connection, &self.settings).await?;
         }

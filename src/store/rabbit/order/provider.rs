@@ -26,7 +26,9 @@ use crate::store::rabbit::{RabbitStore, format};
 use crate::warnings::WarningKind;
 
 const CONCURRENT_OPENS: usize = 8;
-const CONCURRENT_DELETIONS: usize = 2;
+const CONCURRENT_DELETIONS: usize = 8;
+/// A copy that has just found the lock free gets so long to begin its use of the queue.
+const LOCK_NOTICE: Duration = Duration::from_millis(200);
 const STEP_TIMEOUT: Duration = Duration::from_secs(20);
 const POLL: Duration = Duration::from_millis(5);
 /// How long a failure to open a queue is believed. The operator may mend a missing permission.
@@ -49,7 +51,8 @@ pub enum QueueState {
     #[default]
     Closed,
     Opening,
-    Open,
+    /// With the time from which it may be published to.
+    Open(Instant),
     /// With the time until which it is not tried again.
     Failed(PublishError, Instant),
 }
@@ -69,8 +72,22 @@ pub struct QueueProvider {
     /// Each known queue is asked for once at a time, which bounds it.
     requests: mpsc::UnboundedSender<Rc<OrderedDestination>>,
     to_open: RefCell<mpsc::UnboundedReceiver<Rc<OrderedDestination>>>,
-    connection: Mutex<Option<Rc<Connection>>>,
+    connection: RefCell<Option<Rc<Connection>>>,
+    connecting: Mutex<()>,
     deletions: Semaphore,
+}
+
+/// Gives up the connection of a step that has failed or was dropped, and with it any lock that the step holds.
+struct UnfinishedStep<'a> {
+    provider: &'a QueueProvider,
+    connection: Option<Rc<Connection>>,
+}
+
+impl Drop for UnfinishedStep<'_> {
+    fn drop(&mut self) {
+        let Some(used) = &self.connection else { return };
+        self.provider.connection.borrow_mut().take_if(|kept| Rc::ptr_eq(kept, used));
+    }
 }
 
 impl QueueAccess {
@@ -83,40 +100,47 @@ impl QueueProvider {
     pub fn new() -> Self {
         let ((requests, to_open), deletions) =
             (mpsc::unbounded_channel(), Semaphore::new(CONCURRENT_DELETIONS));
-        Self { requests, to_open: to_open.into(), connection: Mutex::default(), deletions }
+        Self {
+            requests,
+            to_open: to_open.into(),
+            connection: RefCell::default(),
+            connecting: Mutex::default(),
+            deletions,
+        }
     }
 
     pub async fn close(&self) {
-        if let Some(connection) = self.connection.lock().await.take() {
+        if let Some(connection) = self.connection.take() {
             amqp091::close(&connection).await;
         }
     }
 
-    /// Does one step on the connection. A failure gives that up, and with it any lock that the step holds.
     async fn step<T>(
         &self,
         store: &RabbitStore,
         step: impl AsyncFnOnce(&Connection) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let connection = {
-            let mut kept = self.connection.lock().await;
-            match kept.as_ref().filter(|connection| connection.status().connected()) {
-                Some(connection) => Rc::clone(connection),
-                None => Rc::clone(kept.insert(store.broker.connect("order queues").await?.into())),
-            }
+            let _turn = self.connecting.lock().await;
+            let kept = self.connection.borrow().clone().filter(|connection| connection.status().connected());
+            let connection = match kept {
+                Some(connection) => connection,
+                None => store.broker.connect("order queues").await?.into(),
+            };
+            self.connection.replace(Some(Rc::clone(&connection)));
+            connection
         };
+        let mut unfinished = UnfinishedStep { provider: self, connection: Some(Rc::clone(&connection)) };
         let late = |_| Err(Error::transient(SUBJECT, format!("no answer within {STEP_TIMEOUT:?}")));
         let done = timeout(STEP_TIMEOUT, step(&connection)).await.unwrap_or_else(late);
-        if done.is_err() {
-            self.connection.lock().await.take_if(|kept| Rc::ptr_eq(kept, &connection));
-        }
+        unfinished.connection.take_if(|_| done.is_ok());
         done
     }
 }
 
 impl OrderQueues {
     pub fn is_open(&self, queue: Queue) -> bool {
-        let is_open = |known: &Rc<OrderedDestination>| matches!(*known.state.borrow(), QueueState::Open);
+        let is_open = |known: &Rc<OrderedDestination>| matches!(*known.state.borrow(), QueueState::Open(from) if from <= Instant::now());
         matches!(queue, Queue::Order(_)) && self.known.borrow().get(&queue).is_some_and(is_open)
     }
 
@@ -146,11 +170,12 @@ pub async fn run(store: &RabbitStore) -> Infallible {
             Ok(DeclareResult::Forbidden) => {
                 QueueState::Failed(PublishError::Forbidden, Instant::now() + FORBIDDEN_FOR)
             }
-            Ok(_) if destination.has_consumer.get() => {
+            Ok(_) => {
                 store.clear(WarningKind::Permission, Queue::OrderList);
-                QueueState::Open
+                // The queue may be as new as its consumer.
+                let open = |since| QueueState::Open(since + store.settings.new_queue_wait());
+                destination.consumer_since.get().map(open).unwrap_or_default()
             }
-            Ok(_) => QueueState::Closed,
             Err(error) => {
                 // The main queue's consumer reports a broker that cannot be reached.
                 if !store.health.is_down.get() {
@@ -189,11 +214,11 @@ impl RabbitStore {
         match &*state {
             // Nothing consumes here, so the publisher provides the queue as it does any other.
             _ if orders.rules.borrow().is_none() => QueueAccess::Open(queue),
-            QueueState::Open => QueueAccess::Open(queue),
+            QueueState::Open(from) if *from <= Instant::now() => QueueAccess::Open(queue),
             _ if self.health.is_down.get() => {
                 QueueAccess::Refused(PublishError::NotOpen("RabbitMQ cannot be reached".into()))
             }
-            QueueState::Opening => QueueAccess::Opening,
+            QueueState::Opening | QueueState::Open(_) => QueueAccess::Opening,
             QueueState::Failed(cause, until) if Instant::now() < *until => {
                 QueueAccess::Refused(cause.clone())
             }
@@ -215,7 +240,14 @@ impl RabbitStore {
             return Err(Error::transient(SUBJECT, "it has just been deleted"));
         };
         let is_served = || self.orders.rules.borrow().is_some();
+        if !is_served() && queue.find(connection, &self.settings).await? == DeclareResult::Forbidden {
+            queue.ensure(connection, &self.settings).await?;
+            sleep(self.settings.new_queue_wait()).await;
+        }
         loop {
+            if destination.is_given_up.get() {
+                self.wait_for_lock(queue, connection).await?;
+            }
             let found = queue.ensure(connection, &self.settings).await?.0;
             if !matches!(found, DeclareResult::Ours | DeclareResult::Mismatched)
                 || self.provide_order_list(connection).await? == DeclareResult::Forbidden
@@ -224,7 +256,7 @@ impl RabbitStore {
                 return Ok(DeclareResult::Forbidden);
             }
             self.orders.consume(&destination.name);
-            while is_served() && destination.is_consumed.get() && !destination.has_consumer.get() {
+            while is_served() && destination.is_consumed.get() && destination.consumer_since.get().is_none() {
                 sleep(POLL).await;
             }
             // Once the lock is free, the queue is either gone or safe.
@@ -236,6 +268,21 @@ impl RabbitStore {
             }
             sleep(POLL * 10).await;
         }
+    }
+
+    /// The broker fails a whole connection that uses a queue just as it is deleted.
+    async fn wait_for_lock(&self, queue: Queue, connection: &Connection) -> Result<(), Error> {
+        while self.is_locked(queue, connection).await? {
+            sleep(LOCK_NOTICE).await;
+        }
+        Ok(())
+    }
+
+    /// Waits until no copy is deleting a queue that this one is to consume again.
+    pub(super) async fn take_back_order_queue(&self, queue: Queue) {
+        let wait = async |connection: &Connection| self.wait_for_lock(queue, connection).await;
+        // The consumer finds out for itself what is wrong.
+        let _ = self.orders.provider.step(self, wait).await;
     }
 
     async fn is_locked(&self, queue: Queue, connection: &Connection) -> Result<bool, Error> {
@@ -274,6 +321,7 @@ impl RabbitStore {
                 Err(error) if reply_code(&error) == Some(RESOURCE_LOCKED) => return Ok(QueueFinding::InUse),
                 locked => locked.context(SUBJECT)?,
             }
+            sleep(LOCK_NOTICE).await;
             let mut finding = look(connection).await?;
             if finding == QueueFinding::Empty {
                 channel
@@ -300,6 +348,15 @@ impl RabbitStore {
             Ok(finding)
         };
         let _turn = provider.deletions.acquire().await;
-        if was_empty { provider.step(self, delete).await } else { provider.step(self, look).await }
+        let look_unless_locked =
+            async |connection: &Connection| match self.is_locked(queue, connection).await? {
+                true => Ok(QueueFinding::InUse),
+                false => look(connection).await,
+            };
+        if was_empty {
+            provider.step(self, delete).await
+        } else {
+            provider.step(self, look_unless_locked).await
+        }
     }
 }

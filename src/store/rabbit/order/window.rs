@@ -60,7 +60,8 @@ impl<'a> OrderWindow<'a> {
         destination: &'a Rc<OrderedDestination>,
         ack_state: Rc<AckState>,
     ) -> Self {
-        destination.has_consumer.set(true);
+        destination.consumer_since.set(Some(Instant::now()));
+        destination.is_given_up.set(false);
         let (base, last_delivery) = (context.store.orders.bodies.next_base(), Cell::new(Instant::now()));
         let (is_latest, partial_since) = Default::default();
         Self { context, destination, ack_state, base, last_delivery, is_latest, partial_since }
