@@ -154,3 +154,23 @@ fn a_first_job_outlasts_a_broker_that_crashes_as_soon_as_it_is_accepted() {
     until("the resume", || api.send("DELETE /api/v1/paused/new", &Value::Null).status < 300);
     rig.receiver.job("a-0");
 }
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn more_queues_come_and_go_than_a_connection_has_channels() {
+    let mut rig = Rig::new("");
+    rig.url += "?channel_max=60";
+    rig.configure(&format!("Type = classic\n{API}"));
+    let (_service, mut api) = (rig.start(), Caller::to(rig.port));
+    for round in 0..4 {
+        let names = Vec::from_iter((0..25).map(|number| format!("d{round}x{number}")));
+        names.iter().for_each(|name| put_ordered(&mut api, &rig, name));
+        post(&rig, names.iter().map(|name| named(name, name, 0)));
+        rig.receiver.wait_for(25 * (round + 1));
+        names
+            .iter()
+            .for_each(|name| _ = api.send(&format!("DELETE /api/v1/destinations/{name}"), &Value::Null));
+        rig.wait_for_log(DELETED, 25 * (round + 1));
+    }
+    assert_eq!(rig.logged("log", "Could not") + rig.logged("stderr", "Could not"), 0);
+}

@@ -121,11 +121,11 @@ impl ConsumerContext<'_> {
         consumer_timeout: ConsumerTimeout,
     ) -> Result<Option<(Acknowledger, Deliveries)>, Error> {
         let (_turn, queue) = (self.opening.acquire().await, destination.queue);
-        if destination.was_deleted.get() && !self.store.orders.has_order(&destination.name) {
+        let (was_deleted, has_order) =
+            (destination.was_deleted.get(), self.store.orders.has_order(&destination.name));
+        let may_be_gone = was_deleted || !has_order || destination.is_given_up.get();
+        if (was_deleted && !has_order) || (may_be_gone && self.store.is_order_queue_gone(queue).await) {
             return Ok(None);
-        }
-        if destination.is_given_up.get() {
-            self.store.take_back_order_queue(queue).await;
         }
         let name = queue.name(&self.store.settings);
         let subject = format!("Could not consume from queue {name}");

@@ -30,6 +30,8 @@ const CONCURRENT_DELETIONS: usize = 8;
 /// A copy that has just found the lock free gets so long to begin its use of the queue.
 const LOCK_NOTICE: Duration = Duration::from_millis(200);
 const STEP_TIMEOUT: Duration = Duration::from_secs(20);
+/// Well above what a step usually opens.
+const CHANNELS_PER_STEP: u16 = 20;
 const POLL: Duration = Duration::from_millis(5);
 /// How long a failure to open a queue is believed. The operator may mend a missing permission.
 const FAILED_FOR: Duration = Duration::from_secs(1);
@@ -73,7 +75,8 @@ pub struct QueueProvider {
     requests: mpsc::UnboundedSender<Rc<OrderedDestination>>,
     to_open: RefCell<mpsc::UnboundedReceiver<Rc<OrderedDestination>>>,
     connection: RefCell<Option<Rc<Connection>>>,
-    connecting: Mutex<()>,
+    /// Held while connecting. It counts the steps that the connection has served.
+    connecting: Mutex<u16>,
     deletions: Semaphore,
 }
 
@@ -121,8 +124,14 @@ impl QueueProvider {
         step: impl AsyncFnOnce(&Connection) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let connection = {
-            let _turn = self.connecting.lock().await;
-            let kept = self.connection.borrow().clone().filter(|connection| connection.status().connected());
+            let mut steps = self.connecting.lock().await;
+            // Each look for a missing queue costs lapin a channel number for good, so they must not come round.
+            let is_fresh = |connection: &Rc<Connection>| {
+                connection.status().connected()
+                    && *steps <= connection.configuration().channel_max() / CHANNELS_PER_STEP
+            };
+            let kept = self.connection.borrow().clone().filter(is_fresh);
+            *steps = if kept.is_some() { *steps + 1 } else { 1 };
             let connection = match kept {
                 Some(connection) => connection,
                 None => store.broker.connect("order queues").await?.into(),
@@ -245,9 +254,7 @@ impl RabbitStore {
             sleep(self.settings.new_queue_wait()).await;
         }
         loop {
-            if destination.is_given_up.get() {
-                self.wait_for_lock(queue, connection).await?;
-            }
+            self.wait_for_lock(queue, connection).await?;
             let found = queue.ensure(connection, &self.settings).await?.0;
             if !matches!(found, DeclareResult::Ours | DeclareResult::Mismatched)
                 || self.provide_order_list(connection).await? == DeclareResult::Forbidden
@@ -278,11 +285,14 @@ impl RabbitStore {
         Ok(())
     }
 
-    /// Waits until no copy is deleting a queue that this one is to consume again.
-    pub(super) async fn take_back_order_queue(&self, queue: Queue) {
-        let wait = async |connection: &Connection| self.wait_for_lock(queue, connection).await;
+    /// Waits until no copy is deleting a queue, and says whether it is gone.
+    pub(super) async fn is_order_queue_gone(&self, queue: Queue) -> bool {
+        let look = async |connection: &Connection| {
+            self.wait_for_lock(queue, connection).await?;
+            Ok(queue.inspect(connection, &self.settings).await?.is_none())
+        };
         // The consumer finds out for itself what is wrong.
-        let _ = self.orders.provider.step(self, wait).await;
+        self.orders.provider.step(self, look).await.unwrap_or(false)
     }
 
     async fn is_locked(&self, queue: Queue, connection: &Connection) -> Result<bool, Error> {
