@@ -174,3 +174,21 @@ fn more_queues_come_and_go_than_a_connection_has_channels() {
     }
     assert_eq!(rig.logged("log", "Could not") + rig.logged("stderr", "Could not"), 0);
 }
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_job_that_waits_for_its_queue_is_sent_although_order_is_taken_away_meanwhile() {
+    let mut rig = Rig::new("");
+    let relay = rig.add_relay(Broker::shared());
+    rig.configure(API);
+    let (_service, mut api) = (rig.start(), Caller::to(rig.port));
+    put_ordered(&mut api, &rig, "acme");
+    relay.hold(&["harepost order queues"]);
+    rig.send("a-0", &named("acme", "a", 0));
+    rig.send("behind it", &rig.job("/"));
+    rig.receiver.job("behind it");
+    put(&mut api, "acme", json!({"Url": rig.receiver.url("/")}));
+    relay.hold(&[]);
+    rig.receiver.job("a-0");
+    rig.wait_for_log(DELETED, 1);
+}

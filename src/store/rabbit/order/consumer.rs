@@ -89,7 +89,7 @@ impl ConsumerContext<'_> {
     /// Watches a queue that this copy no longer needs, and says whether it is gone. If not, it is to be consumed.
     async fn free(&self, destination: &OrderedDestination) -> bool {
         let (orders, mut was_empty) = (&self.store.orders, false);
-        destination.is_wanted.set(false);
+        destination.is_wanted.set(destination.is_opening());
         destination.is_given_up.set(true);
         loop {
             let finding = self.store.free_order_queue(destination, was_empty).await;

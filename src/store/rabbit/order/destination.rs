@@ -32,6 +32,8 @@ pub struct OrderedDestination {
     /// Whether a task looks after its queue, and since when the broker has that task's consumer.
     pub is_consumed: Cell<bool>,
     pub consumer_since: Cell<Option<Instant>>,
+    /// When a job last asked for its queue.
+    pub asked_at: Cell<Option<Instant>>,
     /// Whether this copy has left its queue to be deleted, and not consumed it since.
     pub is_given_up: Cell<bool>,
     /// Whether its queue has been created or listed since it was last looked for.
@@ -50,7 +52,8 @@ pub struct UnackedJob {
 
 impl OrderedDestination {
     pub fn new(name: Arc<str>, queue: Queue) -> Rc<Self> {
-        let (keys, unsorted_tags, changed, earlier_waits, state, consumer_since) = Default::default();
+        let (keys, unsorted_tags, changed, earlier_waits, state, consumer_since, asked_at) =
+            Default::default();
         let [is_consumed, is_given_up, is_wanted, was_deleted] = Default::default();
         Rc::new(Self {
             name,
@@ -62,6 +65,7 @@ impl OrderedDestination {
             state,
             is_consumed,
             consumer_since,
+            asked_at,
             is_given_up,
             is_wanted,
             was_deleted,

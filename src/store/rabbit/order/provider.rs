@@ -16,6 +16,7 @@ use tokio::sync::{Mutex, Semaphore, mpsc};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::destination::OrderedDestination;
+use super::window::PREFETCH;
 use super::{MAX_QUEUES, OrderQueues, list};
 use crate::clock;
 use crate::core::store::Unstorable;
@@ -26,7 +27,7 @@ use crate::store::rabbit::{RabbitStore, format};
 use crate::warnings::WarningKind;
 
 const CONCURRENT_OPENS: usize = 8;
-const CONCURRENT_DELETIONS: usize = 8;
+const CONCURRENT_DELETIONS: usize = 16;
 /// A copy that has just found the lock free gets so long to begin its use of the queue.
 const LOCK_NOTICE: Duration = Duration::from_millis(200);
 const STEP_TIMEOUT: Duration = Duration::from_secs(20);
@@ -219,18 +220,17 @@ impl RabbitStore {
                 }));
             }
         };
-        let mut state = destination.state.borrow_mut();
+        let (mut state, now) = (destination.state.borrow_mut(), Instant::now());
+        destination.asked_at.set(Some(now));
         match &*state {
             // Nothing consumes here, so the publisher provides the queue as it does any other.
             _ if orders.rules.borrow().is_none() => QueueAccess::Open(queue),
-            QueueState::Open(from) if *from <= Instant::now() => QueueAccess::Open(queue),
+            QueueState::Open(from) if *from <= now => QueueAccess::Open(queue),
             _ if self.health.is_down.get() => {
                 QueueAccess::Refused(PublishError::NotOpen("RabbitMQ cannot be reached".into()))
             }
             QueueState::Opening | QueueState::Open(_) => QueueAccess::Opening,
-            QueueState::Failed(cause, until) if Instant::now() < *until => {
-                QueueAccess::Refused(cause.clone())
-            }
+            QueueState::Failed(cause, until) if now < *until => QueueAccess::Refused(cause.clone()),
             _ => {
                 *state = QueueState::Opening;
                 let _ = orders.provider.requests.send(Rc::clone(&destination));
@@ -308,6 +308,27 @@ impl RabbitStore {
         }
     }
 
+    /// A quorum queue that does not answer in time is reported with counts of zero. So it is consumed for a
+    /// moment: then its count of consumers must be one, and no job may come.
+    async fn prove_unused(&self, queue: Queue, connection: &Connection) -> Result<bool, Error> {
+        let (channel, name) =
+            (amqp091::channel(connection).await.context(SUBJECT)?, queue.name(&self.settings));
+        let consume = amqp091::consume(&channel, &name, PREFETCH, amqp091::ConsumerTimeout::BrokerDefault);
+        let mut deliveries = consume.await.context(SUBJECT)?;
+        let count = async {
+            let found = queue.look_up(&channel, &self.settings).await;
+            sleep(LOCK_NOTICE).await;
+            found.context(SUBJECT).map(|found| (found.consumer_count(), found.message_count()) == (1, 0))
+        };
+        let is_unused = tokio::select! {
+            biased;
+            _ = deliveries.next() => false,
+            counted = count => counted?,
+        };
+        channel.close(200, "OK".into()).await.context(SUBJECT)?;
+        Ok(is_unused)
+    }
+
     /// Looks at a queue that this copy no longer consumes, and deletes it if it `was_empty` and still is.
     pub(super) async fn free_order_queue(
         &self,
@@ -333,6 +354,9 @@ impl RabbitStore {
             }
             sleep(LOCK_NOTICE).await;
             let mut finding = look(connection).await?;
+            if finding == QueueFinding::Empty && !self.prove_unused(queue, connection).await? {
+                finding = QueueFinding::InUse;
+            }
             if finding == QueueFinding::Empty {
                 channel
                     .queue_delete(queue.name(settings).into(), Default::default())

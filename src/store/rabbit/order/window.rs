@@ -290,7 +290,9 @@ impl<'a> OrderWindow<'a> {
                 None if now - had_memory > BLOCKED_AFTER => store.report_unsorted_jobs(*queue, name),
                 None => _ = store.clear(WarningKind::Order, *queue),
             }
-            if taken == 0 && idle >= REVIEW_INTERVAL && !store.orders.has_order(name) {
+            // A job that was placed before its destination lost its `Order` still needs the queue.
+            let is_asked_for = self.destination.asked_at.get().is_some_and(|at| now - at < REVIEW_INTERVAL);
+            if taken == 0 && idle >= REVIEW_INTERVAL && !is_asked_for && !store.orders.has_order(name) {
                 return;
             }
         }
