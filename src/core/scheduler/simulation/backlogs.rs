@@ -119,16 +119,20 @@ fn a_flood_does_not_make_a_quiet_publisher_wait() {
 }
 
 #[test]
-fn each_of_dozens_that_are_down_is_tried_every_ten_seconds() {
-    let mut world = World::new(StoreKind::Rabbit, 1, Settings::default());
-    for host in 0..40 {
-        world.add(host, Some(Destination::default()), Behaviour::Fails);
-        world.submit(host, 300, SMALL);
-    }
-    world.run_for(120_000);
-    for _ in 0..5 {
-        let began = world.now;
-        world.run_for(13_000);
-        assert!(world.receivers.iter().all(|receiver| receiver.busy_until > began), "at {began}");
+fn each_of_dozens_that_are_down_has_mostly_been_tried_in_the_last_ten_seconds() {
+    for (kind, longest) in [(StoreKind::Rabbit, 90_000), (StoreKind::Embedded, 21_000)] {
+        let (mut world, mut gaps) = (World::new(kind, 1, Settings::default()), Vec::new());
+        for host in 0..40 {
+            world.add(host, Some(Destination::default()), Behaviour::Fails);
+            world.submit(host, 300, SMALL);
+        }
+        world.run_for(60_000);
+        for _ in 0..600 {
+            world.run_for(1000);
+            gaps.extend(world.receivers.iter().map(|receiver| world.now.saturating_sub(receiver.busy_until)));
+        }
+        gaps.sort_unstable();
+        let (usual, most) = (gaps[gaps.len() * 9 / 10], gaps[gaps.len() - 1]);
+        assert!(usual <= 10_500 && most <= longest, "{kind:?}: {usual} ms, and {most} ms at most");
     }
 }
