@@ -167,7 +167,8 @@ impl Service {
 
     /// Ends once every named destination has the settings of the config in force.
     pub fn destinations_adopted(&self) -> impl Future<Output = ()> + use<> {
-        Rc::clone(&self.control).until_refreshed()
+        let control = Rc::clone(&self.control);
+        async move { control.until_refreshed().await }
     }
 
     /// Does the service's own work: changes from the API, and moving to a new store. It must be awaited

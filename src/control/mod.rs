@@ -215,13 +215,11 @@ impl Control {
     async fn refresh_stale(&self) -> std::convert::Infallible {
         loop {
             self.has_stale.notified().await;
-            while self.refresh_some() {
-                tokio::task::yield_now().await;
-            }
+            self.until_refreshed().await;
         }
     }
 
-    pub async fn until_refreshed(self: Rc<Self>) {
+    pub async fn until_refreshed(&self) {
         while self.refresh_some() {
             tokio::task::yield_now().await;
         }
