@@ -168,16 +168,5 @@ fn check_world(seed: u64) {
 
 #[test]
 fn any_world_keeps_every_promise() {
-    let setting = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect("a number"));
-    let seeds = match (setting("SIMULATION_SEED"), setting("SIMULATION_WORLDS")) {
-        (None, None) => 0..SEEDS,
-        (first, count) => {
-            let first = first.unwrap_or_else(|| fastrand::u32(..).into());
-            first..first + count.unwrap_or(1)
-        }
-    };
-    for seed in seeds {
-        let ended = std::panic::catch_unwind(|| check_world(seed));
-        assert!(ended.is_ok(), "repeat this with SIMULATION_SEED={seed}");
-    }
+    crate::core::for_each_seed(SEEDS, check_world);
 }
