@@ -6,3 +6,4 @@
 
 mod change;
 mod state;
+mod writer;
