@@ -4,6 +4,8 @@
 //! they are safe: in the instance's file, or in a stream that its `follower` reads together with the other
 //! instances. It is told what was read and saved, and returns what to send, to save and to answer.
 
+mod catch_up;
 mod change;
+mod record;
 mod state;
 mod writer;
