@@ -6,6 +6,8 @@
 
 mod catch_up;
 mod change;
+mod follower;
+mod peers;
 mod record;
 mod state;
 mod writer;
