@@ -9,5 +9,7 @@ mod change;
 mod follower;
 mod peers;
 mod record;
+mod replica;
+mod saves;
 mod state;
 mod writer;
