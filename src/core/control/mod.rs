@@ -11,5 +11,19 @@ mod peers;
 mod record;
 mod replica;
 mod saves;
+#[cfg(test)]
+mod simulation;
 mod state;
 mod writer;
+
+pub use catch_up::{CatchUp, CaughtUp, ReadRecord, SealError};
+pub use change::{Change, DestinationPause, IdHash, Revision, StateEntry, StateId, StoredDestination};
+pub use follower::{LinkFault, SILENCE_TIMEOUT};
+pub use record::{Offset, Record, RecordBody};
+pub use replica::{NOT_CURRENT, Replica, ReplicaEvent};
+pub use saves::{SavedCopy, StateSave};
+pub use state::{ControlState, KEEP_CANCELLATIONS};
+pub use writer::{
+    ChangeRefusal, ControlRequest, DestinationRules, MAX_CANCELLATIONS, UNCONFIRMED, checked_destination,
+    is_same_key,
+};

@@ -1,0 +1,91 @@
+//! The cases that are known, and what each costs.
+
+use super::super::peers::LEASE;
+use super::*;
+
+/// Instances that know each other, with an id and the destination `a`.
+fn at_work(instances: usize) -> ControlWorld {
+    let mut world = ControlWorld::new(1, instances, true);
+    world.ask(0, ControlRequest::Set { changes: vec![Change::Id(1)].into(), replaces: false }).0.unwrap();
+    world.ask(0, ControlRequest::Put("a".into(), keys(json!({"Url": 1, "Rate": 1})))).0.unwrap();
+    world.run_for(2 * LEASE);
+    world
+}
+
+fn losses(world: &ControlWorld) -> Vec<bool> {
+    world.instances.iter().map(|instance| instance.replica.state().lost.is_some()).collect()
+}
+
+#[test]
+fn patches_of_one_destination_on_all_instances_at_once_all_hold() {
+    let mut world = at_work(3);
+    for round in 0..50 {
+        let patch =
+            |index: usize| ControlRequest::Patch("a".into(), keys(json!({format!("Key{index}"): round})));
+        (0..6).for_each(|index| world.instances[index % 3].replica.submit(patch(index), 0, world.now));
+        world.run_for(3000);
+        let held = world.instances[round % 3].replica.state().destinations["a"].keys();
+        assert!((0..6).all(|index| held[&format!("Key{index}")] == round), "{held:?}");
+    }
+}
+
+#[test]
+fn a_change_is_quick_unless_an_instance_is_cut_off_and_then_waits_for_its_lease() {
+    let mut world = at_work(3);
+    assert!(matches!(world.ask(0, ControlRequest::Cancel("1".into())), (Ok(()), ..500)));
+    // Its heartbeats still arrive.
+    world.instances[1].down_stalled_until = Tick::MAX;
+    assert!(matches!(world.ask(0, ControlRequest::Cancel("2".into())), (Ok(()), LEASE..4500)));
+}
+
+#[test]
+fn a_new_instance_waits_for_the_lease_of_one_that_it_has_never_heard() {
+    let mut world = at_work(1);
+    (world.instances[0].up_stalled_until, world.instances[0].down_stalled_until) = (Tick::MAX, Tick::MAX);
+    world.instances.push(ModelInstance::new(0));
+    assert_eq!(world.ask(1, ControlRequest::Cancel("1".into())).0, Ok(()));
+    assert!(!world.instances[0].is_current(world.now));
+}
+
+#[test]
+fn a_lost_stream_is_put_back_and_stays_in_doubt_only_if_no_copy_is_known_to_be_whole() {
+    for instances in [1, 2] {
+        let mut world = at_work(instances);
+        world.damage_stream(0);
+        world.finish();
+        assert!(!losses(&world).contains(&true) && world.instances.iter().any(|one| one.restorations == 1));
+    }
+    // The second instance stops first, and starts first. The other has deleted a destination meanwhile.
+    let mut world = at_work(2);
+    world.instances[1].kill(world.now + 20_000);
+    world.ask(0, ControlRequest::Delete("a".into())).0.unwrap();
+    world.run_for(LEASE);
+    world.instances[0].kill(world.now + 30_000);
+    world.damage_stream(0);
+    world.run_for(20_000);
+    assert_eq!(losses(&world), [false, true]);
+    world.finish();
+    assert_eq!(losses(&world), [false, false]);
+
+    world.instances.iter_mut().for_each(|instance| instance.kill(0));
+    world.damage_stream(0);
+    world.finish();
+    assert_eq!(losses(&world), [true, true]);
+}
+
+#[test]
+fn what_an_earlier_release_leaves_out_of_its_snapshot_is_put_back_and_nothing_stale_is() {
+    let mut world = at_work(2);
+    let later = Change::read(r#"{"later_kind":["a",1]}"#).unwrap();
+    world.ask(0, ControlRequest::Set { changes: vec![later.clone()].into(), replaces: false }).0.unwrap();
+    world.instances[1].kill(world.now + 10_000);
+    world.ask(0, ControlRequest::Delete("a".into())).0.unwrap();
+    world.run_for(2000);
+    world.instances[0].frozen_until = world.now + 6000;
+    world.run_for(500);
+    world.stream.as_mut().unwrap().add_earlier_snapshot();
+    world.instances.push(ModelInstance::new(0));
+    world.finish();
+    let state = world.instances[2].replica.state();
+    assert!(state.entry(&later).is_some() && state.ids.contains(&1) && state.destinations.is_empty());
+}
