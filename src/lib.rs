@@ -22,6 +22,7 @@ mod net;
 mod observe;
 mod outcomes;
 mod protocol;
+mod sqlite;
 mod store;
 mod tls;
 mod warnings;

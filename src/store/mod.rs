@@ -14,6 +14,7 @@ mod depths;
 pub mod embedded;
 mod health;
 mod keys;
+mod mark;
 pub mod migrate;
 pub mod rabbit;
 mod retry;
@@ -22,6 +23,7 @@ mod writer;
 
 pub use depths::{DepthCache, Depths, MainQueueCounts, MainQueueWatch};
 pub use health::Health;
+pub use mark::StateMark;
 use rabbit::RabbitStore;
 pub use retry::{RetryFilter, RetryProgress, RetryTarget};
 pub use writer::StoreWriter;

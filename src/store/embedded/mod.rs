@@ -18,6 +18,7 @@ use crate::core::store::Entry;
 
 mod dead;
 mod file;
+pub(super) mod marks;
 mod order;
 mod recaller;
 mod retry;
@@ -83,4 +84,14 @@ pub fn count(settings: &Settings) -> Result<super::Depths, Error> {
     let counts = db.sql.query_row(query, [clock::time().0], |row| <(i64, i64, i64)>::try_from(row));
     let (due, all, dead) = counts.map_err(|error| db.error(error))?;
     Ok(super::Depths { backlog: due as u64, waiting: (all - due) as u64, dead: dead as u64 })
+}
+
+/// Does some work on a connection and a thread of its own.
+pub(super) async fn in_background<T: Send + 'static>(
+    settings: &Settings,
+    work: impl FnOnce(&Db) -> Result<T, Error> + Send + 'static,
+) -> Result<T, Error> {
+    let path = settings.path.clone();
+    let ended = tokio::task::spawn_blocking(move || work(&Db::open(&path)?)).await;
+    ended.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
 }

@@ -48,14 +48,17 @@ impl RabbitStore {
         for queue in Queue::waits().chain([Queue::Main]).chain(ordered).chain([
             Queue::Dead,
             Queue::Probe,
+            Queue::Instances,
             Queue::OrderList,
         ]) {
             let found = match queue.inspect(&connection, &self.settings).await {
                 Ok(Some(found)) => found,
                 // A user with permissions for the ladder alone has never made these.
                 Err(error)
-                    if !(matches!(queue, Queue::Probe | Queue::Hold(_) | Queue::OrderList)
-                        && error.permanent) =>
+                    if !(matches!(
+                        queue,
+                        Queue::Probe | Queue::Instances | Queue::Hold(_) | Queue::OrderList
+                    ) && error.permanent) =>
                 {
                     return Err(error);
                 }
@@ -63,7 +66,7 @@ impl RabbitStore {
             };
             let name = queue.name(&self.settings);
             match (found.message_count(), found.consumer_count()) {
-                _ if matches!(queue, Queue::Probe | Queue::OrderList) => {}
+                _ if matches!(queue, Queue::Probe | Queue::Instances | Queue::OrderList) => {}
                 (0, 0) => {}
                 (messages, consumers) => {
                     objections.push(format!("{name} has {messages} messages and {consumers} consumers"))

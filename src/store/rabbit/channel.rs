@@ -84,6 +84,7 @@ impl ConsumerChannel {
         let ack_state = Rc::clone(&self.ack_state);
         ack_state.prefetch.set(ack_state.prefetch.get() + usize::from(by));
         ack_state.consumers.set(ack_state.consumers.get() + 1);
+        ack_state.begun.set(self.consumers.len());
         let next = move |context: &mut std::task::Context<'_>| {
             Poll::Ready(match std::task::ready!(deliveries.poll_next_unpin(context)) {
                 Some(delivery) => Some(

@@ -58,6 +58,8 @@ pub enum Queue {
     Dead,
     /// Holds no jobs. It shows what policies do to the others.
     Probe,
+    /// Holds no jobs. Its consumers are the instances.
+    Instances,
     /// For one ordered destination, by the hash of its name.
     Order(KeyHash),
     /// The stream that names those.
@@ -148,6 +150,7 @@ impl Queue {
             Self::Hold(number) => format!("{main}_wait_held_{number}"),
             Self::Dead => format!("{main}_dead"),
             Self::Probe => format!("{main}_wait_probe"),
+            Self::Instances => format!("{main}_instances"),
             Self::Order(hash) => {
                 // Cut short, a name is kept apart from others that begin the same by a hash of its own.
                 let hash = if main.len() > MAX_ORDER_NAME {
@@ -177,7 +180,7 @@ impl Queue {
             Self::Rung(rung) => (Some(RUNGS[rung].0), Some(Self::Main)),
             Self::Hold(_) => (Some(HOUR), Some(Self::Main)),
             Self::Dead => (Some(ticks(settings.keep_dead.max(DEAD_BACKSTOP))), None),
-            Self::Probe => (Some(10 * SECOND), None),
+            Self::Probe | Self::Instances => (Some(10 * SECOND), None),
             Self::Order(_) => (None, Some(Self::Dead)),
             Self::OrderList => return Self::typed("stream"),
             Self::OrderLock(_) => return Self::typed("classic"),

@@ -32,6 +32,8 @@ pub struct AckState {
     pub prefetch: Cell<usize>,
     /// How many consumers may still have a delivery to hand over.
     pub consumers: Cell<usize>,
+    /// How many it has ever had.
+    pub begun: Cell<usize>,
     /// Set by each delivery.
     pub has_received: Cell<bool>,
     /// Whether what is not settled goes back only when the channel closes, which keeps its order.
@@ -61,6 +63,7 @@ impl AckState {
             channel_state: Cell::new(ChannelState::Consuming),
             prefetch: Cell::new(0),
             consumers: Cell::new(0),
+            begun: Cell::new(0),
             has_received: Cell::new(false),
             returns_by_closing: Cell::new(false),
         })

@@ -21,6 +21,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::channel::{Acknowledger, ConsumerChannel, DeliveryStream};
+use super::presence::Presence;
 use super::queues::{Queue, QueueSetup};
 use super::receipt::{AckState, ChannelState, RabbitReceipt, ReceivedMessage, Unacked};
 use super::republisher::{Move, Republisher};
@@ -50,6 +51,7 @@ pub struct Session {
     read_ahead: Arc<ReadAhead>,
     first: (ConsumerChannel, DeliveryStream),
     prepared: QueueSetup,
+    presence: Presence,
 }
 
 /// A session while it runs.
@@ -58,6 +60,7 @@ struct RunningSession<'a> {
     connection: &'a Connection,
     read_ahead: &'a Arc<ReadAhead>,
     prepared: QueueSetup,
+    presence: &'a Presence,
     rules: &'a dyn OrderRules,
     store_events: &'a mpsc::UnboundedSender<StoreEvent>,
     moves: mpsc::UnboundedSender<Move>,
@@ -79,9 +82,17 @@ impl Session {
         let (connection, read_ahead) = store.broker.connect_to_consume("consumer").await?;
         let prepared = store.prepare(&connection).await?;
         let mut channel = ConsumerChannel::open(&connection, &store.settings, Queue::Main).await?;
+        let presence = Presence::announce(store, &connection).await?;
         let consumer = channel.widen(store.prefetch.count(), store, &read_ahead).await?;
         tracing::info!("Consumer registered successfully");
-        Ok(Self { store: Rc::clone(store), connection, read_ahead, first: (channel, consumer), prepared })
+        Ok(Self {
+            store: Rc::clone(store),
+            connection,
+            read_ahead,
+            first: (channel, consumer),
+            prepared,
+            presence,
+        })
     }
 
     /// Consumes until the connection fails. It ends well only after `stop`, once everything handed out
@@ -92,7 +103,7 @@ impl Session {
         rules: &dyn OrderRules,
         stop: &mut SettingsWatch,
     ) -> Result<(), Error> {
-        let Self { store, connection, read_ahead, first: (mut channel, consumer), prepared } = self;
+        let Self { store, connection, read_ahead, first: (mut channel, consumer), prepared, presence } = self;
         let (moves, to_move) = mpsc::unbounded_channel();
         let (renewals, mut to_renew) = mpsc::unbounded_channel();
         let (consumers, to_read) = mpsc::unbounded_channel();
@@ -103,6 +114,7 @@ impl Session {
             connection: &connection,
             read_ahead: &read_ahead,
             prepared,
+            presence: &presence,
             rules,
             store_events,
             moves,
@@ -146,7 +158,7 @@ impl Session {
         }
         running.revoke_receipts();
         tokio::join!(republisher.close(), amqp091::close(&connection));
-        ended
+        ended.inspect(|()| presence.end_in_order())
     }
 }
 
@@ -179,6 +191,7 @@ impl RunningSession<'_> {
             let target = self.review();
             self.top_up(channel, target).await?;
             self.store.health.consumers.set(channel.consumers());
+            self.presence.set_consumers(self.ack_states.borrow().iter().map(|state| state.begun.get()).sum());
             // The broker may allow no more channels, which costs only speed.
             if self.should_retire(channel, target).await
                 && let Ok(next) =

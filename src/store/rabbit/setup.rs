@@ -58,6 +58,10 @@ impl RabbitStore {
                 );
             }
         }
+        // For a user who may not create it later. The session reports one that it cannot use.
+        if self.settings.has_probe() {
+            let _ = Queue::Instances.ensure(connection, &self.settings).await;
+        }
         tracing::info!("Queues are ready");
         Ok(QueueSetup { can_reject, is_ours })
     }
