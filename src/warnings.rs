@@ -34,6 +34,8 @@ named! {
         SharedSecret = "shared_secret",
         Slots = "slots",
         StateLost = "state_lost",
+        StateRestored = "state_restored",
+        StateUnsaved = "state_unsaved",
         Subscription = "subscription",
         TooLarge = "too_large",
         UnsharedState = "unshared_state",

@@ -11,7 +11,9 @@ use super::input::Parameters;
 use super::overrides::JsonObject;
 use super::response::Problem;
 use crate::control::{self, DirectoryEntry};
+use crate::core::control::{ChangeRefusal, ControlRequest};
 use crate::core::mask;
+use crate::core::scheduler::Cancellations;
 use crate::envelope::MAX_ID;
 
 /// A named destination. Its secrets are masked.
@@ -79,22 +81,22 @@ pub fn list(state: &ApiState, query: &Parameters) -> Result<NamedDestinationPage
 pub fn get(state: &ApiState, name: &str) -> Result<NamedDestinationJson, Problem> {
     Ok(NamedDestinationJson::new(
         name,
-        state.control.destinations().get(name).ok_or(control::Error::NotFound)?,
+        state.control.destinations().get(name).ok_or(control::Error::from(ChangeRefusal::NotFound))?,
     ))
 }
 
 pub async fn put(state: &ApiState, name: &str, keys: JsonObject) -> Result<NamedDestinationJson, Problem> {
-    state.control.put_destination(name, keys).await?;
+    state.control.change(ControlRequest::Put(name.into(), keys)).await?;
     get(state, name)
 }
 
 pub async fn patch(state: &ApiState, name: &str, keys: JsonObject) -> Result<NamedDestinationJson, Problem> {
-    state.control.patch_destination(name, keys).await?;
+    state.control.change(ControlRequest::Patch(name.into(), keys)).await?;
     get(state, name)
 }
 
 pub async fn delete(state: &ApiState, name: String) -> Result<DeletedDestination, Problem> {
-    state.control.delete_destination(&name).await?;
+    state.control.change(ControlRequest::Delete(name.clone())).await?;
     Ok(DeletedDestination { deleted: name })
 }
 
@@ -114,6 +116,12 @@ pub fn require(state: &ApiState, name: &str) -> Result<(), Problem> {
         true => Ok(()),
         false => {
             state.control.readiness()?;
+            if state.control.lost_since().is_some() {
+                let detail = format!(
+                    "There is no destination \"{name}\", but those that were set through the API are lost. Nothing was stored"
+                );
+                return Err(Problem::unavailable(detail));
+            }
             Err(Problem::invalid(format!("There is no destination \"{name}\". Nothing was stored")))
         }
     }
@@ -123,11 +131,15 @@ impl From<control::Error> for Problem {
     fn from(error: control::Error) -> Self {
         use control::Error::*;
         let status = match error {
-            Invalid(_) => StatusCode::BAD_REQUEST,
-            NotFound => StatusCode::NOT_FOUND,
-            InConfig | NotShared => StatusCode::CONFLICT,
-            Full(_) => StatusCode::INSUFFICIENT_STORAGE,
-            Broker(_) | File(_) | WrongSecret(_) | Unavailable(_) => return Self::unavailable(error),
+            Refused(ChangeRefusal::Invalid(_)) => StatusCode::BAD_REQUEST,
+            Refused(ChangeRefusal::NotFound) => StatusCode::NOT_FOUND,
+            Refused(ChangeRefusal::InConfig) | NotShared => StatusCode::CONFLICT,
+            Refused(ChangeRefusal::Full(_)) => StatusCode::INSUFFICIENT_STORAGE,
+            Refused(ChangeRefusal::NotSaved(_) | ChangeRefusal::Unavailable(_))
+            | Broker(_)
+            | File(_)
+            | WrongSecret(_)
+            | NotCurrent => return Self::unavailable(error),
         };
         Self::new(status, error.to_string())
     }

@@ -204,6 +204,9 @@ impl ApiServer {
         query: Parameters,
         state: &ApiState,
     ) -> Result<response::ResponseBody, Problem> {
+        if op.reads_control_state() {
+            state.control.until_current().await?;
+        }
         Ok(match op {
             Operation::ListJobs => json(history::list(state, &query).await?),
             Operation::GetJob => json(history::get(state, &name).await?),

@@ -8,6 +8,7 @@ use serde_json::{Map, Value as Json};
 use super::response::Problem;
 use super::state::{ApiState, ChangeError, OverrideChange, ServiceRequest};
 use super::status::{self, SourceStatus};
+use crate::core::control::ControlRequest;
 use crate::core::destination::HostPattern;
 use crate::observe::trace::TraceFilter;
 use crate::observe::trace::exchange::TraceExchange;
@@ -65,14 +66,18 @@ pub async fn delete_source(state: &ApiState, name: String) -> Result<SourceList,
 pub async fn pause(state: &ApiState, host: &str, is_paused: bool) -> Result<PausedHosts, Problem> {
     let control = &state.control;
     if control.destinations().contains_key(host) {
-        control.pause_destination(host, is_paused).await?;
+        control.change(ControlRequest::PauseDestination(host.into(), is_paused)).await?;
         return Ok(PausedHosts { paused: control.all_paused() });
     }
     let pattern = HostPattern::parse(host)
         .map_err(|problem| Problem::invalid(format!("Parameter 'host' {problem}")))?;
     match is_paused {
-        true if control.is_shared() => control.pause_host(&pattern, true).await?,
-        false if control.keeps_pause(&pattern) => control.pause_host(&pattern, false).await?,
+        true if control.is_shared() => {
+            control.change(ControlRequest::PauseHost(pattern.to_string(), true)).await?
+        }
+        false if control.keeps_pause(&pattern) => {
+            control.change(ControlRequest::PauseHost(pattern.to_string(), false)).await?
+        }
         true => change(state, OverrideChange::Pause(pattern)).await?,
         false => change(state, OverrideChange::Resume(pattern)).await?,
     }

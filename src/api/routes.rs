@@ -52,6 +52,25 @@ pub enum Operation {
     Style,
 }
 
+impl Operation {
+    /// Whether its answer would be wrong on an instance that has not caught up.
+    pub fn reads_control_state(self) -> bool {
+        use Operation::*;
+        matches!(
+            self,
+            ListDestinations
+                | GetDestination
+                | GetDestinationHealth
+                | Pause
+                | Resume
+                | Retry
+                | RetryJob
+                | ReplayDead
+                | PurgeDead
+        )
+    }
+}
+
 /// A function that gives the JSON Schema of a body.
 pub type SchemaFn = fn(&mut SchemaGenerator) -> Schema;
 

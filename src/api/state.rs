@@ -117,15 +117,16 @@ impl ApiState {
         self.view.replace(view.into());
     }
 
-    /// Moves this copy's own pauses into the state that all copies share.
-    pub async fn share_pauses(self: Rc<Self>, hosts: Vec<HostPattern>) {
+    /// Drops this instance's own pauses from its file, once the state that all share has taken them over.
+    pub async fn end_own_pauses(self: Rc<Self>, hosts: Vec<HostPattern>) {
+        self.control.until_safe().await;
         for host in hosts {
-            match self.control.pause_host(&host, true).await {
-                Ok(()) => {
-                    self.tell(ServiceRequest::Change(OverrideChange::Resume(host), oneshot::channel().0))
-                }
-                Err(error) => tracing::error!("The pause of {host} holds only on this copy. {error}"),
+            if !self.control.keeps_pause(&host) {
+                tracing::warn!(
+                    "This instance had paused {host}, which another has resumed. It is not paused now"
+                );
             }
+            self.tell(ServiceRequest::Change(OverrideChange::Resume(host), oneshot::channel().0));
         }
     }
 

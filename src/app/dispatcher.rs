@@ -20,9 +20,7 @@ use crate::core::job::{Job, NotifyTargets, Progress, Reason};
 use crate::core::message::API_SOURCE;
 use crate::core::message::{IncomingMessage, Message};
 use crate::core::order::{KEY_IGNORED, Wake};
-use crate::core::scheduler::{
-    Action, Attempt, Cancellations, Class, LaneState, PendingRecall, Scheduler, Shortage,
-};
+use crate::core::scheduler::{Action, Attempt, Class, LaneState, PendingRecall, Scheduler, Shortage};
 use crate::core::store::{
     DeadLetterCause, Disposition, Entry, EntryState, LeasedJob, Receipt, StoreEvent, StoredMessage,
 };
@@ -70,6 +68,8 @@ pub struct Dispatcher {
     has_withdrawals: bool,
     /// The ids that have been cancelled since the store was last told.
     cancelled: HashSet<String>,
+    /// Whether any id may have been.
+    has_cancelled_any: bool,
     store: Rc<StoreWriter>,
     recalls: JoinSet<(PendingRecall, RecallResult)>,
     routers: Vec<Router>,
@@ -115,6 +115,7 @@ impl Dispatcher {
             control,
             has_withdrawals: false,
             cancelled: HashSet::new(),
+            has_cancelled_any: false,
             store,
             recalls: JoinSet::new(),
             routers: Vec::new(),
@@ -230,7 +231,7 @@ impl Dispatcher {
                 self.has_withdrawals = true;
                 match id {
                     Some(id) => _ = self.cancelled.insert(id),
-                    None => self.store.wake(Wake::All),
+                    None => self.has_cancelled_any = true,
                 }
             }
             ControlUpdate::Unordered(name) => self.store.wake(Wake::Destination((*name).into())),
@@ -281,7 +282,7 @@ impl Dispatcher {
                     // No source has stamped it, so it is accepted now.
                     if is_new && (message.source_info.is_none() || job.progress.replayed) {
                         job.progress.generation =
-                            job.progress.generation.or_else(|| self.control.generation(job.id.as_str()));
+                            job.progress.generation.or_else(|| self.control.stamp(job.id.as_str()));
                     }
                     if is_new {
                         self.scheduler.look_up(&mut job);
@@ -377,6 +378,9 @@ impl Dispatcher {
     fn act(&mut self, now: Now) -> bool {
         if std::mem::take(&mut self.has_withdrawals) {
             self.scheduler.end_withdrawn(now);
+        }
+        if std::mem::take(&mut self.has_cancelled_any) {
+            self.store.wake(Wake::All);
         }
         if !self.cancelled.is_empty() {
             self.store.wake(Wake::Ids(std::mem::take(&mut self.cancelled)));

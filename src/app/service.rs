@@ -17,7 +17,7 @@ use super::sources::{BindError, Sources};
 use super::{Error, keep_old_config, pass_on_panic};
 use crate::api::{ApiState, ChangeError, OverrideChange, ServiceRequest, ServiceView, SourceView};
 use crate::config::Config;
-use crate::control::{Control, ControlledStore, OpenControl};
+use crate::control::{ChangePause, Control, ControlledStore, OpenControl};
 use crate::core::event::Observer;
 use crate::core::message::API_SOURCE;
 use crate::core::order::OrderRules;
@@ -75,13 +75,20 @@ struct PendingSave {
     is_pause: bool,
 }
 
-type PendingOpen = LocalBoxFuture<'static, Result<(OpenControl, OpenStore), Error>>;
+/// A store that is open, and the control state unless the one in force goes on.
+type Opened = (Option<(OpenControl, ChangePause)>, OpenStore);
+type PendingOpen = LocalBoxFuture<'static, Result<Opened, Error>>;
 
-/// The control state first: a copy that cannot have it must take no job from the store.
-fn open(config: &Config, takes_over_order: bool) -> PendingOpen {
-    let (control, store) = (config.control.clone(), config.store.clone());
-    async move { Ok((OpenControl::open(control).await?, Store::new(store).open(takes_over_order).await?)) }
-        .boxed_local()
+/// The control state first: an instance that cannot have it must take no job from the store.
+fn open(config: &Config, to_move: Option<Rc<Control>>, takes_over_order: bool) -> PendingOpen {
+    let (settings, store) = (config.control.clone(), Store::new(config.store.clone()).open(takes_over_order));
+    let open = async move {
+        let Some(control) = to_move else { return Ok((None, store.await?)) };
+        let mut state = OpenControl::open(settings).await?;
+        let (store, ()) = tokio::try_join!(biased; store, state.read_mark().map(Ok))?;
+        Ok((Some((state, control.pause_changes().await)), store))
+    };
+    open.boxed_local()
 }
 
 impl Service {
@@ -137,7 +144,7 @@ impl Service {
         };
         if matches!(config.store, store::Settings::Embedded(_)) {
             // Before the ports, since a second copy is better told that its store is in use.
-            let opened = open(&config, false).await?;
+            let opened = open(&config, Some(Rc::clone(&service.control)), false).await?;
             service.take_over(config, opened)?;
         } else {
             service.adopt(config)?;
@@ -153,10 +160,12 @@ impl Service {
     pub fn adopt(&mut self, config: Config) -> Result<(), BindError> {
         let plan = ReloadPlan::new(&config, &self.overrides, &self.sources)?;
         let kept = self.current.as_ref().filter(|current| current.borrow().can_become(&config.store));
-        let kept = kept.filter(|_| self.config.control == config.control);
+        let keeps_control = self.current.is_some() && self.config.control.can_become(&config.control);
+        let (kept, to_move) =
+            (kept.filter(|_| keeps_control), (!keeps_control).then(|| Rc::clone(&self.control)));
         let is_kept = kept.map(|current| current.send_replace(config.store.clone())).is_some();
         let takes_over_order = self.current.is_some() && self.control.is_used();
-        self.next = (!is_kept).then(|| (config.clone(), open(&config, takes_over_order)));
+        self.next = (!is_kept).then(|| (config.clone(), open(&config, to_move, takes_over_order)));
         // With no store yet, probes and senders are told so.
         if is_kept || self.current.is_none() {
             self.set_config(config);
@@ -203,9 +212,12 @@ impl Service {
         let Self { store_writer, control, observers, sources, dispatcher, stores, .. } = { self };
         let (ended, ()) = tokio::join!(dispatcher, sources.stop());
         pass_on_panic(ended);
-        store_writer.close();
-        control.close();
-        let stores = tokio::time::timeout(STORE_STOP_TIMEOUT, stores.join_all());
+        let close = async {
+            control.close().await;
+            store_writer.close();
+            stores.join_all().await
+        };
+        let stores = tokio::time::timeout(STORE_STOP_TIMEOUT, close);
         let (stopped, ()) = tokio::join!(stores, observers.history.close());
         match stopped {
             Ok(_) => tracing::info!("Graceful shutdown completed."),
@@ -215,11 +227,7 @@ impl Service {
         }
     }
 
-    fn take_over(
-        &mut self,
-        config: Config,
-        (control_state, opened): (OpenControl, OpenStore),
-    ) -> Result<(), BindError> {
+    fn take_over(&mut self, config: Config, (control_state, opened): Opened) -> Result<(), BindError> {
         let plan = ReloadPlan::new(&config, &self.overrides, &self.sources)?;
         // Only now, since whoever waits for this line expects the ports to be open.
         if let store::Settings::Embedded(settings) = &config.store {
@@ -246,9 +254,10 @@ impl Service {
                 .map(|()| drop(finished)),
         );
         self.apply(plan);
+        let Some((control_state, _pause)) = control_state else { return Ok(()) };
         self.stores.spawn_local(self.control.take_over(control_state));
         if self.control.is_shared() && !self.overrides.paused.is_empty() {
-            self.stores.spawn_local(Rc::clone(&self.state).share_pauses(self.overrides.paused_hosts()));
+            tokio::task::spawn_local(Rc::clone(&self.state).end_own_pauses(self.overrides.paused_hosts()));
         }
         Ok(())
     }

@@ -66,8 +66,7 @@ impl SendArgs {
             return Err(format!("Not sent: there is no destination \"{name}\"").into());
         }
         // Stamped here, so that it can be cancelled before any copy has seen it.
-        let progress =
-            Progress { generation: state.generation(&id).or(Some(Time(0))), ..Progress::default() };
+        let progress = Progress { generation: state.stamp(&id).or(Some(Time(0))), ..Progress::default() };
         let store = Store::new(config.store);
         store.admit(Entry::new(message, EntryState::Job(progress))).await?;
         if store.is_served().await == Some(false) {

@@ -6,7 +6,7 @@ use super::{CliResult, ProgressReporter};
 use crate::config::Config;
 use crate::store::Settings;
 use crate::store::migrate::{self, Moved};
-use crate::store::rabbit::{Deletion, RabbitStore};
+use crate::store::rabbit::{Deletion, RabbitStore, mark};
 
 pub async fn delete_queues(config: Config, force: bool) -> CliResult {
     let settings = match config.store {
@@ -19,7 +19,11 @@ pub async fn delete_queues(config: Config, force: bool) -> CliResult {
             .into());
         }
     };
-    let mut deletion = RabbitStore::new(settings).delete_queues(force).await?;
+    let mut deletion = RabbitStore::new(settings.clone()).delete_queues(force).await?;
+    if matches!(deletion, Deletion::Done(_)) {
+        let ids = config.control.read().await.map(|state| Vec::from_iter(state.ids));
+        mark::delete(&settings, &ids.unwrap_or_default()).await?;
+    }
     match (&mut deletion, config.control.stream_name()) {
         (Deletion::Done(names), Some(stream)) if force => {
             config.control.delete_stream().await?;

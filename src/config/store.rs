@@ -114,12 +114,10 @@ pub fn choose(
     };
     if !rabbit.broker.urls.is_empty() {
         let rabbit = Settings { key_file: file("keys", "db"), ..rabbit.clone() };
-        let control = control::Settings {
-            file: file("control", "db"),
-            rabbit: Some(Settings { ordered: None, ..rabbit.clone() }),
-            secrets,
-        };
-        return (store::Settings::Rabbit(rabbit), control, file("state", "json"));
+        let store = store::Settings::Rabbit(rabbit);
+        let (own, copy_file) = (file("control", "db"), file("shared", "db"));
+        let control = control::Settings { file: own, copy_file, store: Some(store.clone()), secrets };
+        return (store, control, file("state", "json"));
     }
     if !secrets.is_empty() {
         section.warn("SharedSecret", "has no effect, since only one copy can use the embedded store");
@@ -130,8 +128,9 @@ pub fn choose(
     let (path, window) = (folder.clone().unwrap_or_default(), rabbit.prefetch.into());
     let settings =
         embedded::Settings { path, window, window_bytes: rabbit.prefetch_bytes, keep_dead: rabbit.keep_dead };
-    let control = control::Settings { file: Some(settings.path.join("control.db")), ..Default::default() };
-    (store::Settings::Embedded(settings), control, file("state", "json"))
+    let (own, store) = (Some(settings.path.join("control.db")), store::Settings::Embedded(settings));
+    let control = control::Settings { file: own, store: Some(store.clone()), ..Default::default() };
+    (store, control, file("state", "json"))
 }
 
 pub fn history(reader: &ConfigReader, store: &store::Settings) -> Option<history::Settings> {

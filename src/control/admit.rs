@@ -2,35 +2,30 @@
 //! its ordering key, and with whether it goes ahead of a flood.
 
 use std::rc::Rc;
-use std::time::Duration;
-
-use tokio::time::{sleep, timeout};
 
 use super::{Control, not_current};
 use crate::core::order::OrderRules;
-use crate::core::scheduler::Cancellations;
 use crate::core::store::{Admit, AdmitFuture, Entry, EntryState};
 use crate::core::write_turn::WriteTurn;
-
-/// How long a write waits for a copy that is not current.
-const CATCH_UP_TIME: Duration = Duration::from_secs(2);
-const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 /// Takes jobs in only while the control state is current, since a stale stamp would cancel them.
 pub struct ControlledStore(pub Rc<Control>);
 
 fn is_stamped(control: &Control, entry: &Entry) -> bool {
-    !matches!(&entry.state, EntryState::Job(progress) if progress.generation != control.generation(entry.message.id()))
+    !matches!(&entry.state, EntryState::Job(progress) if progress.generation != control.stamp(entry.message.id()))
 }
 
 impl ControlledStore {
     fn stamp_generations(&self, entries: &mut Rc<Vec<Entry>>) {
-        if self.0.cancellations() == 0 || entries.iter().all(|entry| is_stamped(&self.0, entry)) {
+        let state = self.0.state();
+        let is_needless = state.cancellations().is_empty() && state.least_generation().is_none();
+        if is_needless || entries.iter().all(|entry| is_stamped(&self.0, entry)) {
             return;
         }
-        for Entry { message, state, .. } in Rc::make_mut(entries) {
-            if let EntryState::Job(progress) = state {
-                progress.generation = self.0.generation(message.id());
+        for Entry { message, state: entry_state, last_cancelled, .. } in Rc::make_mut(entries) {
+            if let EntryState::Job(progress) = entry_state {
+                *last_cancelled = state.generation(message.id());
+                progress.generation = state.least_generation().max(*last_cancelled);
             }
         }
     }
@@ -56,17 +51,12 @@ impl Admit for ControlledStore {
     }
 
     fn admit(&self, entries: &Rc<Vec<Entry>>, turn: Option<Rc<WriteTurn>>) -> AdmitFuture {
-        if !self.0.is_shared() || self.0.is_current() {
+        if self.0.is_current() || self.0.backend.borrow().is_none() {
             return self.0.store.admit(entries, turn);
         }
         let (control, entries) = (Rc::clone(&self.0), Rc::clone(entries));
         Box::pin(async move {
-            let catch_up = async {
-                while !control.is_current() {
-                    sleep(POLL_INTERVAL).await;
-                }
-            };
-            if timeout(CATCH_UP_TIME, catch_up).await.is_ok()
+            if control.until_current().await.is_ok()
                 && entries.iter().all(|entry| is_stamped(&control, entry))
                 && entries.iter().all(|entry| entry.placement.as_deref() == control.placement(entry).as_ref())
             {
@@ -94,7 +84,8 @@ mod tests {
     use crate::control::rig::{ControlRig, run};
     use crate::core::job::Progress;
     use crate::core::message::{Field, FieldValue, Message};
-    use crate::core::time::Tick;
+    use crate::core::scheduler::Cancellations;
+    use crate::store::StateMark;
 
     fn entries(jobs: &[(&str, Json)]) -> Rc<Vec<Entry>> {
         let entry = |(id, envelope): &(&str, Json)| {
@@ -136,7 +127,7 @@ mod tests {
             assert!(store.stamp(&mut jobs) && jobs[1].placement.is_some());
 
             // A write that is tried again must not keep a key that has gone.
-            rig.control.delete_destination("a").await.unwrap();
+            rig.delete("a").await.unwrap();
             assert!(!store.stamp(&mut jobs) && jobs[0].placement.is_none());
         });
     }
@@ -148,8 +139,7 @@ mod tests {
                 let (control, store) = (&rig.control, ControlledStore(Rc::clone(&rig.control)));
                 let _queues = control.store.open(Rc::default());
                 assert!(store.is_ready());
-                control.is_shared.set(true);
-                control.current_until.set(0);
+                control.loss.begin(StateMark::Other);
                 let mut jobs = entries(&[("1", json!({"destination": "a"}))]);
                 Rc::make_mut(&mut jobs)[0].destination = Some("a".into());
                 assert!(store.stamp(&mut jobs) && !store.is_ready());
@@ -158,12 +148,12 @@ mod tests {
                 control.store.close();
                 let mut written = store.admit(&jobs, None);
                 assert!((&mut written).now_or_never().is_none());
+                control.loss.begin(StateMark::Same);
                 match missed {
                     "a cancellation" => _ = control.cancel("1").await.unwrap(),
                     "an order" => order(&rig).await,
                     _ => {}
                 }
-                control.stay_current(Tick::MAX);
                 let error = written.await.remove(0).unwrap_err().to_string();
                 assert_eq!(error.contains("it is not open"), is_stored, "{missed}: {error}");
             });

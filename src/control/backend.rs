@@ -1,229 +1,280 @@
-//! Where the control state is kept: opening that, and serving the changes.
+//! Where the control state is kept: opening that, and moving the replica to it.
 
 use std::collections::HashMap;
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::Duration;
 
-use tokio::sync::{mpsc, oneshot};
-use tokio::time::sleep;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
 
 use super::file::ControlFile;
-use super::session::{self, StreamSession};
-use super::state::{Change, ControlState};
-use super::stream::{self, ControlStream};
-use super::{ChangeRequest, Control, DirectorySettings, Error, Settings};
-use crate::core::time::Tick;
+use super::saver::{self, on_disk};
+use super::seal::Sealer;
+use super::stream::{self, ControlStream, StreamAddress};
+use super::{Control, DirectorySettings, Error, POLL_INTERVAL, Settings, session};
+use crate::core::control::{CaughtUp, Change, ControlState, Record, SavedCopy, StateSave};
 use crate::protocol::amqp091::{self, Connector, ErrorContext};
-use crate::warnings::{WarningKind, Warnings};
+use crate::store::{self, MainQueueWatch, StateMark};
 
-/// How long another copy gets to write a snapshot that is asked for.
-const SNAPSHOT_WAIT: Duration = Duration::from_secs(4);
-const WRONG_SECRET_PAUSE: Duration = Duration::from_secs(10);
+/// How long the changes that are on their way to the stream get, before it is left.
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A control state that has been read, and can be served.
 pub struct OpenControl {
-    pub(super) settings: Settings,
-    pub(super) state: ControlState,
-    /// Whether nothing has ever been kept there.
-    pub(super) is_new: bool,
-    session: Option<StreamSession>,
-    warnings: Warnings,
+    settings: Settings,
+    /// The instance's own file, and what it holds.
+    own: (Option<ControlFile>, ControlState),
+    shared: Option<OpenStream>,
+    mark: StateMark,
+}
+
+/// A stream that has been read, with the instance's copy of it.
+struct OpenStream {
+    address: StreamAddress,
+    stream: ControlStream,
+    read: CaughtUp,
+    file: Option<ControlFile>,
+    copy: SavedCopy,
+    needs_old_secret: bool,
+}
+
+/// The tasks that serve the replica, as it sees them. They end when this is dropped.
+pub struct Backend {
+    pub settings: Settings,
+    pub main_queue: Option<Rc<MainQueueWatch>>,
+    /// One save is under way at a time.
+    pub saves: mpsc::UnboundedSender<StateSave>,
+    /// One batch of changes is under way at a time, and a link that stalls is given up.
+    pub records: mpsc::UnboundedSender<Record>,
+    _stop: tokio_util::sync::DropGuard,
+}
+
+/// Keeps the replica from beginning further changes, until it is dropped.
+pub struct ChangePause(Rc<Control>);
+
+impl Drop for ChangePause {
+    fn drop(&mut self) {
+        self.0.pauses.set(self.0.pauses.get() - 1);
+        self.0.drive(|_, _| ());
+    }
 }
 
 impl OpenControl {
     /// Waits for a broker that is not up yet, and for the right secret.
     pub async fn open(settings: Settings) -> Result<Self, Error> {
-        let (warnings, mut failures) = (Warnings::default(), 0);
-        loop {
-            match Self::try_open(&settings, &warnings).await {
-                Ok(opened) => return Ok(Self { warnings, ..opened }),
-                Err(Error::Broker(error)) if !error.permanent => {
-                    pause_after(&settings, &error, &mut failures).await
+        let own = settings.read_own_file().await?;
+        let shared = match settings.stream() {
+            None => None,
+            Some(address) => {
+                let (file, copy, needs_old_secret) = settings.read_copy(true).await;
+                let (stream, read) = session::keep_trying(&address, None).await?;
+                Some(OpenStream { address, stream, read, file, copy, needs_old_secret })
+            }
+        };
+        Ok(Self { settings, own, shared, mark: StateMark::Unknown })
+    }
+
+    /// Asks the store which state its jobs go by. Waits for a broker that is not up yet.
+    pub async fn read_mark(&mut self) {
+        let Some(store) = &self.settings.store else { return };
+        let shared = self.shared.iter().flat_map(|shared| [&shared.read.state, &shared.copy.state]);
+        self.mark = super::loss::read_mark(store, shared.chain([&self.own.1]).collect()).await;
+    }
+}
+
+impl Control {
+    /// Waits until the changes that have begun are safe. To be called before `take_over`.
+    pub async fn pause_changes(self: &Rc<Self>) -> ChangePause {
+        self.pauses.set(self.pauses.get() + 1);
+        let (pause, began) = (ChangePause(Rc::clone(self)), Instant::now());
+        while self.backend.borrow().is_some()
+            && !self.replica.borrow().is_settled()
+            && (!self.is_shared() || began.elapsed() < SETTLE_TIMEOUT)
+        {
+            sleep(POLL_INTERVAL).await;
+        }
+        pause
+    }
+
+    /// Moves to a state that has been opened. The future serves it until the next one, or until `close`.
+    pub fn take_over(self: &Rc<Self>, opened: OpenControl) -> impl Future<Output = ()> + use<> {
+        let OpenControl { settings, own: (own_file, mut own), shared, mark } = opened;
+        let before = self.leave();
+        let stores = before.as_ref().and_then(|before| before.store.as_ref()).zip(settings.store.as_ref());
+        let is_same_store = stores.is_none_or(|(old, new)| old.holds_same_jobs(new));
+        let ((saves, to_save), (records, outgoing)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
+        let (main_queue, stop) =
+            (settings.rabbit().cloned().map(MainQueueWatch::new), CancellationToken::new());
+        let (main_queue, _stop) = (main_queue.map(Rc::new), stop.clone().drop_guard());
+        self.backend.replace(Some(Backend { settings, main_queue, saves, records, _stop }));
+        self.loss.begin(mark);
+        let (file, stream, shared_file) = match shared {
+            None => {
+                self.drive(|replica, _| replica.open_alone(own, is_same_store));
+                (own_file, None, None)
+            }
+            Some(OpenStream { address, stream, read, file, copy, needs_old_secret }) => {
+                self.loss.trust_if(read.has_earlier_snapshot);
+                // The lowest revision, so that an old file undoes no later change.
+                self.own_pauses
+                    .borrow()
+                    .iter()
+                    .for_each(|host| _ = own.merge(&Change::HostPause(host.clone(), true).at(1)));
+                self.drive(|replica, now| {
+                    replica.open_shared((read, copy), own, is_same_store, (fastrand::u64(..), now));
+                    needs_old_secret.then(|| replica.save_again());
+                });
+                (file, Some((address, stream)), own_file.filter(|file| file.path().exists()))
+            }
+        };
+        let control = Rc::clone(self);
+        async move {
+            let follow = async {
+                if let Some(stream) = stream {
+                    session::run(Rc::clone(&control), stream, outgoing, stop.clone()).await;
                 }
-                Err(Error::WrongSecret(_)) => sleep(WRONG_SECRET_PAUSE).await,
-                Err(error) => return Err(error),
-            }
-        }
-    }
-
-    async fn try_open(settings: &Settings, warnings: &Warnings) -> Result<Self, Error> {
-        let opened = |state, is_new, session| Self {
-            settings: settings.clone(),
-            state,
-            is_new,
-            session,
-            warnings: Warnings::default(),
-        };
-        let Some((broker, name)) = settings.stream() else {
-            let state = settings.read_file()?;
-            let is_new = state.is_none();
-            return Ok(opened(state.unwrap_or_default(), is_new, None));
-        };
-        let mut nodes_left = settings.rabbit.as_ref().map_or(0, |rabbit| rabbit.broker.urls.len());
-        let (mut stream, mut read) = loop {
-            let mut stream = ControlStream::connect(&broker, &name, &settings.secrets).await?;
-            nodes_left = nodes_left.saturating_sub(1);
-            match stream.catch_up(false).await {
-                Err(error) if nodes_left > 0 && broker.avoid_node_of(&error) => stream.close().await,
-                read => break (stream, read?),
-            }
-        };
-        if read.opened == 0 && read.under_other_secret > 0 {
-            stream.close().await;
-            let error = Error::WrongSecret(name.clone());
-            warnings.raise(WarningKind::SharedSecret, &name, &error);
-            return Err(error);
-        }
-        warnings.clear(WarningKind::SharedSecret, &name);
-        if !read.is_complete() {
-            stream.catch_up(true).await?;
-            sleep(SNAPSHOT_WAIT).await;
-            read = stream.catch_up(false).await?;
-        }
-        let (is_complete, is_new) = (read.is_complete(), read.opened == 0);
-        if !is_complete {
-            let detail = format_args!(
-                "The stream {name} has lost its last snapshot, so named destinations, pauses and cancellations may be \
-                 missing. No policy may give it a max-age or a max-length-bytes"
-            );
-            warnings.raise(WarningKind::StateLost, &name, detail);
-        }
-        let read = read.finish();
-        session::skip(read.skipped, "is forged, damaged or replayed");
-        let (session, state) = StreamSession::new(stream, read, !is_complete);
-        Ok(opened(state, is_new || !is_complete, Some(session)))
-    }
-
-    /// Writes `first`, and then serves until `requests` is closed. Heals by itself.
-    pub(super) async fn serve(
-        self,
-        control: Rc<Control>,
-        first: Vec<Change>,
-        mut requests: mpsc::UnboundedReceiver<ChangeRequest>,
-    ) {
-        let Self { settings, session, warnings, .. } = self;
-        let (answer, answered) = oneshot::channel();
-        let Some(mut session) = session else {
-            control.stay_current(Tick::MAX);
-            return serve_file(&settings, &control, (first, answer), requests).await;
-        };
-        let mut first = (first, answer);
-        // What was in the file is in the stream now, and must not come back once it is deleted there.
-        let file = settings.file.clone().filter(|path| path.exists());
-        tokio::task::spawn_local(async move {
-            if let (Ok(Ok(())), Some(path)) = (answered.await, file) {
-                let _ = ControlFile::new(&path).remove().inspect_err(|error| tracing::error!("{error}"));
-            }
-        });
-        loop {
-            let (ended, seen) = (session.run(&control, first, &mut requests).await, session.seen);
-            session.close().await;
-            let Err(error) = ended else { return };
-            let refuse = async { while requests.recv().await.is_some() {} };
-            let (next, mut state, is_new) = tokio::select! {
-                reopened = reopen(&settings, &warnings, error) => reopened,
-                () = refuse => return,
             };
-            // The stream was deleted, or has lost its end in a power cut.
-            let is_behind = is_new || next.seen < seen;
-            let restored = if is_behind { state.complete_from(&control.state.borrow()) } else { Vec::new() };
-            control.replace(state);
-            (session, first) = (next, (restored, oneshot::channel().0));
+            let look_after = stop.run_until_cancelled(async {
+                tokio::join!(
+                    control.remove_once_shared(shared_file),
+                    control.look_after(),
+                    control.refresh_stale()
+                )
+            });
+            tokio::join!(saver::run(Rc::clone(&control), file, to_save), follow, look_after);
         }
     }
-}
 
-async fn pause_after(settings: &Settings, error: &dyn std::fmt::Display, failures: &mut u32) {
-    let pause = settings.stream().map(|(broker, _)| broker.pause(*failures)).unwrap_or_default();
-    *failures = failures.saturating_add(1);
-    tracing::error!("{error}. Reconnect will be attempted in {:.1} seconds...", pause.as_secs_f64());
-    sleep(pause).await;
-}
+    /// Once all that it holds is in the stream, the file is not needed. An earlier release would read it again.
+    async fn remove_once_shared(&self, file: Option<ControlFile>) {
+        let Some(file) = file else { return };
+        self.until_safe().await;
+        let _ = on_disk(|| file.remove()).await.inspect_err(|error| tracing::error!("{error}"));
+    }
 
-async fn reopen(
-    settings: &Settings,
-    warnings: &Warnings,
-    error: amqp091::Error,
-) -> (StreamSession, ControlState, bool) {
-    let (mut error, mut failures) = (Error::Broker(error), 0);
-    loop {
-        pause_after(settings, &error, &mut failures).await;
-        match OpenControl::try_open(settings, warnings).await {
-            Ok(OpenControl { session: Some(session), state, is_new, .. }) => return (session, state, is_new),
-            Ok(_) => unreachable!("these settings have a stream"),
-            Err(next) => error = next,
+    /// Ends once all that is in force here is as safe as an answered change.
+    pub async fn until_safe(&self) {
+        while !self.is_current() || !self.replica.borrow().is_settled() {
+            sleep(POLL_INTERVAL).await;
         }
     }
-}
 
-async fn serve_file(
-    settings: &Settings,
-    control: &Control,
-    first: ChangeRequest,
-    mut requests: mpsc::UnboundedReceiver<ChangeRequest>,
-) {
-    let (mut file, mut batch) = (settings.file.as_deref().map(ControlFile::new), vec![first]);
-    while !batch.is_empty() || requests.recv_many(&mut batch, 1024).await > 0 {
-        let (changes, answers): (Vec<Vec<Change>>, Vec<_>) = batch.drain(..).unzip();
-        let changes = changes.concat();
-        let written = match &mut file {
-            _ if changes.is_empty() => Ok(()),
-            Some(file) => file.write(&changes).await.inspect_err(|error| tracing::error!("{error}")),
-            None => Err(Error::File("There is no folder to keep it in: set Path in [Store]".into())),
-        };
-        changes.into_iter().filter(|_| written.is_ok()).for_each(|change| control.apply(change));
-        answers.into_iter().for_each(|answer| _ = answer.send(written.clone()));
+    /// Ends the tasks that serve the replica, and gives their settings.
+    fn leave(&self) -> Option<Settings> {
+        self.drive(|replica, _| replica.follower().into_iter().for_each(|follower| follower.leave()));
+        let settings = self.backend.take().map(|backend| backend.settings);
+        self.drive(|replica, _| replica.disconnect());
+        settings
+    }
+
+    pub async fn close(self: &Rc<Self>) {
+        let _pause = self.pause_changes().await;
+        self.mark_store().await;
+        self.leave();
     }
 }
 
 impl Settings {
-    fn stream(&self) -> Option<(Connector, String)> {
-        let rabbit = self.rabbit.as_ref().filter(|_| !self.secrets.is_empty())?;
-        Some((Connector::new(rabbit.broker.clone()), stream::name(&rabbit.name)))
+    /// Whether the state need not be opened anew for the other settings.
+    pub fn can_become(&self, other: &Self) -> bool {
+        let place =
+            |settings: &Self| settings.rabbit().map(|rabbit| (rabbit.broker.clone(), rabbit.name.clone()));
+        self.file == other.file && self.secrets == other.secrets && place(self) == place(other)
     }
 
-    pub(super) fn read_file(&self) -> Result<Option<ControlState>, Error> {
-        self.file.as_deref().map_or(Ok(None), |path| ControlFile::new(path).read())
+    fn rabbit(&self) -> Option<&store::rabbit::Settings> {
+        if let Some(store::Settings::Rabbit(rabbit)) = &self.store { Some(rabbit) } else { None }
+    }
+
+    fn stream(&self) -> Option<StreamAddress> {
+        let rabbit = self.rabbit().filter(|_| !self.secrets.is_empty())?;
+        Some(StreamAddress {
+            broker: Connector::new(rabbit.broker.clone()),
+            nodes: rabbit.broker.urls.len(),
+            name: stream::name(&rabbit.name),
+            secrets: self.secrets.clone(),
+        })
+    }
+
+    pub(super) async fn read_own_file(&self) -> Result<(Option<ControlFile>, ControlState), Error> {
+        let Some(mut file) = self.file.as_deref().map(|path| ControlFile::new(path, None)) else {
+            return Ok(Default::default());
+        };
+        on_disk(move || file.read().map(|(copy, _)| (Some(file), copy.state))).await
+    }
+
+    /// The instance's copy of the stream. One that cannot be read is left out, and the service `replaces` it.
+    async fn read_copy(&self, replaces: bool) -> (Option<ControlFile>, SavedCopy, bool) {
+        let Some((path, name)) = self.copy_file.as_deref().zip(self.stream_name()) else {
+            return Default::default();
+        };
+        let mut file = ControlFile::new(path, Some(Sealer::new(&self.secrets, &name)));
+        on_disk(move || {
+            let (copy, needs_old_secret) = file.read().unwrap_or_else(|_| {
+                if replaces && let Ok(Some(aside)) = file.set_aside("unreadable") {
+                    tracing::warn!(
+                        "This instance's copy of the stream {name} is damaged, or was made under another \
+                         SharedSecret. It is kept as {}, and made anew",
+                        aside.display()
+                    );
+                }
+                Default::default()
+            });
+            (Some(file), copy, needs_old_secret)
+        })
+        .await
     }
 
     /// The state as it is now, for a command.
     pub async fn read(&self) -> Result<ControlState, Error> {
-        let OpenControl { state, session, .. } = OpenControl::try_open(self, &Warnings::default()).await?;
-        if let Some(session) = session {
-            session.close().await;
+        let Some(address) = self.stream() else { return Ok(self.read_own_file().await?.1) };
+        let (stream, CaughtUp { mut state, has_earlier_snapshot, .. }) = session::catch_up(&address).await?;
+        stream.close().await;
+        if !has_earlier_snapshot {
+            state.merge_copy(&self.read_copy(false).await.1.state, true);
         }
         Ok(state)
     }
 
-    /// Copies the state to the file of other settings, whose service takes it from there. Says how much it was.
+    /// Merges the state into the file of other settings, whose service takes it from there. Says how many
+    /// things that has set.
     pub async fn copy_to(&self, other: &Self) -> Result<usize, Error> {
-        let changes =
-            other.read_file()?.unwrap_or_default().complete_from(&self.read_file()?.unwrap_or_default());
-        match &other.file {
-            _ if changes.is_empty() => {}
-            Some(path) => ControlFile::new(path).write(&changes).await?,
+        let ((_, own), (file, mut state)) = (self.read_own_file().await?, other.read_own_file().await?);
+        let entries = state.merge_copy(&own, state.is_related_to(&own));
+        let is_set = |change: &Change| {
+            matches!(change, Change::Cancel(..)) || (change.is_setting() && !change.is_deletion())
+        };
+        let count = entries.iter().filter(|entry| is_set(&entry.change)).count();
+        match file {
+            _ if entries.is_empty() => {}
+            Some(mut file) => {
+                on_disk(move || file.write(&StateSave { entries, is_whole: false, had_peers: false })).await?
+            }
             None => {
                 return Err(Error::File(
                     "The named destinations and cancellations need Path in [Store]".into(),
                 ));
             }
         }
-        Ok(changes.len())
+        Ok(count)
     }
 
     /// The stream's name, if there is one.
     pub fn stream_name(&self) -> Option<String> {
-        self.stream().map(|(_, name)| name)
+        self.stream().map(|address| address.name)
     }
 
+    /// Deletes the stream, and this instance's copy of it.
     pub async fn delete_stream(&self) -> Result<(), Error> {
-        let Some((broker, name)) = self.stream() else { return Ok(()) };
+        let Some(StreamAddress { broker, name, .. }) = self.stream() else { return Ok(()) };
         let (connection, subject) =
             (broker.connect("admin").await?, format!("Could not delete the stream {name}"));
         let channel = amqp091::channel(&connection).await.context(&subject)?;
         channel.queue_delete(name.into(), Default::default()).await.context(&subject)?;
         amqp091::close(&connection).await;
-        Ok(())
+        self.copy_file.iter().try_for_each(|path: &PathBuf| ControlFile::new(path, None).remove())
     }
 }
 

@@ -1,4 +1,4 @@
-//! Finds copies that take jobs from the main queue, but do not share this copy's state.
+//! Finds instances that take jobs from the main queue, but do not share this instance's state.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -6,60 +6,78 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use super::{Control, Error};
-use crate::clock;
+use crate::core::control::ChangeRefusal;
 use crate::store::MainQueueCounts;
 use crate::warnings::{WarningKind, Warnings};
 
-/// A copy adds and retires consumers as it goes, so one look proves nothing.
+/// An instance that starts or stops, and a queue that is busy, can make one look differ from the next.
 const LOOKS: u32 = 4;
 const LOOK_PAUSE: Duration = Duration::from_millis(100);
 const CHECK_INTERVAL: Duration = Duration::from_secs(2);
-const CHECKS_PER_EXPIRY: u32 = 1800;
 
 impl Control {
-    /// Refuses a change that other copies would not learn of. On RabbitMQ, gives the main queue's backlog.
-    pub(super) async fn check_copies(&self) -> Result<Option<u32>, Error> {
-        if self.requests.borrow().is_none() {
-            return Err(Error::Unavailable("the store is not open".into()));
-        }
-        for _ in 0..LOOKS {
-            match self.look_at_main_queue().await? {
-                Some(found) if !self.is_shared() && self.has_strangers(found) => sleep(LOOK_PAUSE).await,
-                found => return Ok(found.map(|found| found.ready)),
+    /// Refuses a change that other instances would not learn of.
+    pub(super) async fn check_alone(&self) -> Result<(), Error> {
+        for look in (1..=LOOKS).filter(|_| !self.is_shared()) {
+            match self.look_at_main_queue().await?.map_or(Some(false), |found| self.has_strangers(found)) {
+                Some(false) => break,
+                _ if look < LOOKS => sleep(LOOK_PAUSE).await,
+                Some(true) => return Err(Error::NotShared),
+                None => {
+                    return Err(ChangeRefusal::Unavailable(
+                        "RabbitMQ cannot tell yet whether other instances run",
+                    )
+                    .into());
+                }
             }
         }
-        Err(Error::NotShared)
+        Ok(())
     }
 
     pub(super) async fn look_at_main_queue(&self) -> Result<Option<MainQueueCounts>, Error> {
-        let Some(watch) = self.main_queue.borrow().clone() else { return Ok(None) };
-        watch.look().await.map(Some).ok_or_else(|| Error::Unavailable("RabbitMQ does not answer".into()))
+        let watch = self.backend.borrow().as_ref().and_then(|backend| backend.main_queue.clone());
+        let Some(watch) = watch else { return Ok(None) };
+        watch.look().await.map(Some).ok_or(ChangeRefusal::Unavailable("RabbitMQ does not answer").into())
     }
 
-    fn has_strangers(&self, found: MainQueueCounts) -> bool {
-        found.consumers > self.store.consumers() + self.others.get().1
+    /// The most consumers that this instance can have on the main queue.
+    pub(super) fn own_consumers(&self) -> usize {
+        let backend = self.backend.borrow();
+        backend
+            .as_ref()
+            .and_then(|backend| backend.main_queue.as_ref())
+            .map_or(0, |watch| watch.own_consumers())
     }
 
-    /// Warns for as long as there is such a copy, and forgets old cancellations.
-    pub(super) async fn look_after(&self) -> Infallible {
+    /// Nothing if the look cannot tell.
+    fn has_strangers(&self, found: MainQueueCounts) -> Option<bool> {
+        let (peers, their_consumers) = self.replica.borrow().peers().map_or((0, 0), |peers| peers.known());
+        if found.other_consumers > their_consumers {
+            return Some(true);
+        }
+        found.other_instances.map(|others| others > peers)
+    }
+
+    /// Warns for as long as there is such an instance.
+    pub(super) async fn watch_instances(&self) -> Infallible {
         let (warnings, mut times_seen) = (Warnings::default(), 0);
-        for check in (1..=CHECKS_PER_EXPIRY).cycle() {
-            sleep(CHECK_INTERVAL).await;
-            if check == CHECKS_PER_EXPIRY {
-                self.state.borrow_mut().expire(clock::time());
-            }
-            let matters = self.state.borrow().size() > 0 && self.is_current();
+        loop {
+            let matters = self.is_current() && (self.state().size() > 0 || self.state().lost.is_some());
             let found = if matters { self.look_at_main_queue().await.ok().flatten() } else { None };
-            times_seen =
-                if found.is_some_and(|found| self.has_strangers(found)) { times_seen + 1 } else { 0 };
+            let has_strangers = found.and_then(|found| self.has_strangers(found));
+            if let Some(has_strangers) = has_strangers {
+                self.loss.has_company.set(has_strangers && !self.is_shared());
+            }
+            self.report_loss();
+            times_seen = if has_strangers == Some(true) { times_seen + 1 } else { 0 };
             if times_seen >= LOOKS {
-                let detail = "Another consumer takes jobs from the main queue, and knows nothing of the destinations, \
-                              pauses and cancellations that were set here. Give every copy the same SharedSecret in [Store]";
+                let detail = "Another consumer takes jobs from the main queue, and does not share the destinations, \
+                              pauses and cancellations of this instance. Give every instance the same SharedSecret in [Store]";
                 warnings.raise(WarningKind::UnsharedState, "SharedSecret", detail);
             } else {
                 warnings.clear(WarningKind::UnsharedState, "SharedSecret");
             }
+            sleep(CHECK_INTERVAL).await;
         }
-        unreachable!("the cycle has no end")
     }
 }

@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use serde_json::{Map, Value as Json};
 
-use super::state::{ControlState, IdHash, StoredDestination};
 use crate::core::address::Rules;
+use crate::core::control::{ControlState, DestinationRules, IdHash, StoredDestination};
 use crate::core::destination::{Destination, Destinations, NamedDestination};
 use crate::core::url::Url;
 use crate::egress::credentials::{self, Credentials};
@@ -56,7 +56,7 @@ pub struct DirectoryEntry {
 #[derive(Clone)]
 enum Definition {
     Config(Arc<DestinationSpec>),
-    Api(Rc<StoredDestination>),
+    Api(Arc<StoredDestination>),
 }
 
 /// The named destinations by name.
@@ -70,6 +70,16 @@ pub struct Directory {
 /// Tells the URL that a pause was for from a corrected one.
 pub fn url_hash(url: &Url) -> IdHash {
     IdHash::of(&format!("{}{}", url.origin, url.path))
+}
+
+impl DestinationRules for DirectorySettings {
+    fn is_in_config(&self, name: &str) -> bool {
+        self.from_config.contains_key(name)
+    }
+
+    fn check(&self, name: &str, keys: &Map<String, Json>) -> Result<String, String> {
+        (self.read)(name, keys, &self.default).map(|_| self.api_allow.clone())
+    }
 }
 
 impl DirectoryEntry {
@@ -104,6 +114,15 @@ impl Directory {
         )
     }
 
+    /// The stored destinations whose names are in the config too.
+    pub fn hidden(&self, state: &ControlState) -> Vec<String> {
+        let (stored, from_config) = (&state.destinations, &self.settings.from_config);
+        match stored.len() < from_config.len() {
+            true => stored.keys().filter(|name| from_config.contains_key(*name)).cloned().collect(),
+            false => from_config.keys().filter(|name| stored.contains_key(*name)).cloned().collect(),
+        }
+    }
+
     pub fn is_ordered(&self, name: &str) -> bool {
         let named = self.entries.get(name).and_then(|entry| entry.named.as_ref().ok());
         named.is_some_and(|named| named.settings.order.is_some())
@@ -118,6 +137,14 @@ impl Directory {
             return self.entries.remove(name).is_some();
         };
         let old = self.entries.remove(name);
+        if old.as_ref().is_some_and(DirectoryEntry::is_from_config)
+            && matches!(definition, Definition::Api(_))
+        {
+            tracing::warn!(
+                "Destination \"{name}\" has left the config before every instance had it there, so the one that \
+                 was set through the API is in force again"
+            );
+        }
         let is_same = !must_read && old.as_ref().is_some_and(|old| old.definition.is_same(&definition));
         let mut entry = match old {
             Some(old) if is_same => old,

@@ -6,8 +6,8 @@ use http::StatusCode;
 
 use super::Control;
 use super::directory::url_hash;
-use super::state::{Change, DestinationPause};
 use crate::core::attempt::AttemptResult;
+use crate::core::control::{Change, DestinationPause};
 use crate::core::destination::NamedDestination;
 use crate::core::time::Time;
 
@@ -25,13 +25,13 @@ impl Control {
             None => return None,
             Some(_) if status.is_some_and(|status| status.is_success()) => {
                 self.failing.borrow_mut().remove(&named.name);
-                if self.state.borrow().failing.contains_key(&*named.name) {
+                if self.state().failing.contains_key(&*named.name) {
                     self.change_now(Change::Failing(named.name.to_string(), None));
                 }
                 return None;
             }
             Some(limit) => {
-                let kept = self.state.borrow().failing.get(&*named.name).copied().map(Time);
+                let kept = self.state().failing.get(&*named.name).copied().map(Time);
                 let own = *self.failing.borrow_mut().entry(Rc::clone(&named.name)).or_insert(now);
                 let lasted = now.since(kept.unwrap_or(own));
                 // It must outlast a restart, and another copy's success must end it. But a short failure is not worth a write.
@@ -55,21 +55,15 @@ impl Control {
         );
         let pause = DestinationPause { reason: reason.clone(), url: Some(url_hash(&named.url)) };
         self.change_now(Change::DestinationPause(name.clone(), Some(pause)));
-        self.change_now(Change::Failing(name, None));
+        if self.state().failing.contains_key(&name) {
+            self.change_now(Change::Failing(name, None));
+        }
         Some(reason)
     }
 
     /// Applies a change before it is safe. If it is lost, the next attempts make it again.
     fn change_now(&self, change: Change) {
-        self.apply(change.clone());
-        let written = self.write(vec![change]);
-        tokio::task::spawn_local(async {
-            if let Err(error) = written.await {
-                tracing::warn!(
-                    "What was learnt of a failing destination holds only on this copy, until it stops. {error}"
-                );
-            }
-        });
+        self.drive(|replica, now| replica.assume(change, now));
     }
 }
 
@@ -131,9 +125,9 @@ mod tests {
                 match cure {
                     0 => assert!(!attempt(&mut rig, 200, 60)),
                     1 => put(&rig, "new").await,
-                    2 => rig.control.pause_destination("a", false).await.unwrap(),
+                    2 => rig.pause_destination("a", false).await.unwrap(),
                     // Another instance has had a success.
-                    _ => rig.control.apply(Change::Failing("a".into(), None)),
+                    _ => rig.control.change_now(Change::Failing("a".into(), None)),
                 }
                 assert_eq!([100, 199, 200].map(|at| attempt(&mut rig, 500, at)), [false, false, true]);
             });

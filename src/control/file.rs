@@ -1,101 +1,221 @@
 //! The control state in a local SQLite file, which is made when the first change comes.
+//!
+//! The table `changes` holds what an earlier release knows, in the form that it reads. `revisions` holds
+//! the revision of each of those, and the whole entry for the other kinds.
 
 use std::fs::{DirBuilder, File};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use rusqlite::Connection;
 
 use super::Error;
-use super::state::{Change, ControlState};
-use crate::clock;
+use super::seal::Sealer;
+use crate::core::control::{Change, KEEP_CANCELLATIONS, SavedCopy, StateEntry, StateSave};
+use crate::core::time::Time;
+use crate::sqlite;
 
 const VERSION: u32 = 1;
 const SCHEMA: &str = "
     CREATE TABLE IF NOT EXISTS changes (subject TEXT PRIMARY KEY, until INTEGER NOT NULL, change TEXT NOT NULL)
         STRICT, WITHOUT ROWID;
     CREATE INDEX IF NOT EXISTS changes_by_until ON changes (until);
+    CREATE TABLE IF NOT EXISTS revisions
+        (subject TEXT PRIMARY KEY, revision INTEGER NOT NULL, change TEXT, is_deletion INTEGER NOT NULL)
+        STRICT, WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS file (id INTEGER NOT NULL, writes INTEGER NOT NULL, had_peers INTEGER NOT NULL) STRICT;
+    INSERT INTO file SELECT random(), 0, 0 WHERE NOT EXISTS (SELECT * FROM file);
     PRAGMA user_version = 1;";
+const ENTRIES: &str = "
+    SELECT changes.change, ifnull(revision, 1) FROM changes LEFT JOIN revisions USING (subject)
+    UNION ALL
+    SELECT change, revision FROM revisions WHERE change IS NOT NULL AND subject NOT IN (SELECT subject FROM changes)";
 
 type FileError = Box<dyn std::error::Error + Send + Sync>;
 
-/// The file, and its connection once it has been written to.
+/// The file, and its connection once it exists. Every method waits for the disk.
 pub struct ControlFile {
     path: PathBuf,
+    /// For a copy of the stream, whose destinations are sealed as they are there.
+    sealer: Option<Sealer>,
     sql: Option<Connection>,
+    /// The file's id and count of writes, and its metadata, as this process last left them.
+    left: Option<((i64, i64), FileStamp)>,
 }
 
-fn unusable(path: &Path, cause: impl std::fmt::Display) -> Error {
-    Error::File(format!("{} cannot be used: {cause}", path.display()))
-}
-
-fn connect(path: &Path) -> Result<Connection, FileError> {
-    let sql = Connection::open(path)?;
-    sql.busy_timeout(Duration::from_secs(10))?;
-    if sql.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))? > VERSION {
-        return Err("a newer Harepost wrote it".into());
-    }
-    sql.execute_batch(&format!("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; {SCHEMA}"))?;
-    Ok(sql)
-}
+/// The inode, size and time of the file, and the inode of its log.
+type FileStamp = (Option<(u64, u64, i64, i64)>, Option<u64>);
 
 impl ControlFile {
-    pub fn new(path: &Path) -> Self {
-        Self { path: path.into(), sql: None }
+    pub fn new(path: &Path, sealer: Option<Sealer>) -> Self {
+        Self { path: path.into(), sealer, sql: None, left: None }
     }
 
-    /// Nothing if there is no such file.
-    pub fn read(&self) -> Result<Option<ControlState>, Error> {
-        let read = || {
-            let (sql, mut state) = (connect(&self.path)?, ControlState::default());
-            let mut query = sql.prepare("SELECT change FROM changes WHERE +until > ?")?;
-            let mut rows = query.query([clock::time().0])?;
-            while let Some(row) = rows.next()? {
-                // The parser's own message can quote a secret.
-                state.apply(serde_json::from_str(row.get_ref(0)?.as_str()?).map_err(|_| "a row is damaged")?);
-            }
-            Ok::<_, FileError>(state)
-        };
-        self.path.exists().then(read).transpose().map_err(|cause| unusable(&self.path, cause))
+    pub fn path(&self) -> &Path {
+        &self.path
     }
 
-    /// Writes on another thread, since syncing can take long.
-    pub async fn write(&mut self, changes: &[Change]) -> Result<(), Error> {
-        let row = |change: &Change| {
-            let stored = match change {
-                Change::Cancel(hash, at, _) => serde_json::to_string(&Change::Cancel(*hash, *at, None)),
-                _ => serde_json::to_string(change),
-            };
-            (change.subject(), change.kept_until().map_or(0, |until| until.0), stored.unwrap_or_default())
+    fn unusable(&self, cause: FileError) -> Error {
+        let is_damaged = cause.downcast_ref().is_some_and(sqlite::is_damage) || cause.is::<DamagedRow>();
+        let cure = if is_damaged { ". Stop Harepost, and run `harepost repair`" } else { "" };
+        Error::File(format!("{} cannot be used: {cause}{cure}", self.path.display()))
+    }
+
+    fn connect(&mut self) -> Result<Connection, FileError> {
+        if let Some(sql) = self.sql.take() {
+            return Ok(sql);
+        }
+        // It holds secrets, so it is for its owner alone. Closing a file would end SQLite's locks on it.
+        if !self.path.exists() {
+            DirBuilder::new().recursive(true).mode(0o700).create(self.path.parent().unwrap_or(&self.path))?;
+            File::options().create(true).append(true).mode(0o600).open(&self.path)?;
+        }
+        let sql = Connection::open(&self.path)?;
+        sql.busy_timeout(Duration::from_secs(10))?;
+        if sql.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))? > VERSION {
+            return Err("a newer Harepost wrote it".into());
+        }
+        let modes = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA temp_store = MEMORY";
+        sql.execute_batch(modes)?;
+        if !sql.table_exists(None, "file")? {
+            sql.execute_batch(&format!("BEGIN IMMEDIATE; {SCHEMA} COMMIT"))?;
+        }
+        Ok(sql)
+    }
+
+    fn stamp(&self) -> FileStamp {
+        let file =
+            self.path.metadata().ok().map(|file| (file.ino(), file.len(), file.mtime(), file.mtime_nsec()));
+        (file, sqlite::log_of(&self.path).metadata().ok().map(|log| log.ino()))
+    }
+
+    /// Keeps the connection, and gives whether the file says that there were peers.
+    fn keep(&mut self, sql: Connection) -> Result<bool, FileError> {
+        let (id, writes, had_peers) =
+            sql.query_row("SELECT * FROM file", [], |row| <(i64, i64, bool)>::try_from(row))?;
+        (self.left, self.sql) = (Some(((id, writes), self.stamp())), Some(sql));
+        Ok(had_peers)
+    }
+
+    /// Empty if there is no such file. Also says whether it needs a secret that is on its way out.
+    pub fn read(&mut self) -> Result<(SavedCopy, bool), Error> {
+        let (mut copy, mut needs_old_secret) = (SavedCopy::default(), false);
+        if !self.path.exists() {
+            return Ok((copy, false));
+        }
+        let mut read = || {
+            let sql = self.connect()?;
+            self.each_entry(&sql, |entry, is_under_first| {
+                copy.state.load(&entry);
+                needs_old_secret |= !is_under_first;
+            })?;
+            self.keep(sql).map(|had_peers| copy.had_peers = had_peers)
         };
-        let (rows, path, kept): (Vec<_>, _, _) =
-            (changes.iter().map(row).collect(), self.path.clone(), self.sql.take());
-        let write = move || {
-            let mut sql = kept.map_or_else(|| create(&path), Ok)?;
-            let transaction = sql.transaction()?;
-            for row in rows {
-                transaction
-                    .prepare_cached("INSERT OR REPLACE INTO changes VALUES (?, ?, ?)")?
-                    .execute(row)?;
-            }
-            transaction.prepare_cached("DELETE FROM changes WHERE until <= ?")?.execute([clock::time().0])?;
-            transaction.commit()?;
-            Ok::<_, FileError>(sql)
-        };
-        let written = tokio::task::spawn_blocking(write).await.unwrap_or_else(|error| Err(error.into()));
-        self.sql = Some(written.map_err(|cause| unusable(&self.path, cause))?);
+        read().map(|()| (copy, needs_old_secret)).map_err(|cause| self.unusable(cause))
+    }
+
+    fn each_entry(&self, sql: &Connection, mut each: impl FnMut(StateEntry, bool)) -> Result<(), FileError> {
+        let mut query = sql.prepare(ENTRIES)?;
+        let mut rows = query.query([])?;
+        while let Some(row) = rows.next()? {
+            let (change, is_under_first) =
+                self.open_row(row.get_ref(0)?.as_bytes().unwrap_or_default()).ok_or(DamagedRow)?;
+            each(change.at(row.get(1)?), is_under_first);
+        }
         Ok(())
     }
 
-    pub fn remove(self) -> Result<(), Error> {
-        std::fs::remove_file(&self.path).map_err(|cause| unusable(&self.path, cause))
+    fn open_row(&self, text: &[u8]) -> Option<(Change, bool)> {
+        let read = |text: &[u8]| Change::read(str::from_utf8(text).ok()?);
+        let Some(sealer) = self.sealer.as_ref().filter(|_| !text.starts_with(b"{")) else {
+            return Some((read(text)?, true));
+        };
+        let mut sealed = BASE64_STANDARD.decode(text).ok()?;
+        sealer.open(&mut sealed).ok().and_then(|(text, is_under_first)| Some((read(text)?, is_under_first)))
+    }
+
+    pub fn write(&mut self, save: &StateSave) -> Result<(), Error> {
+        let mut write = || {
+            let mut sql = self.connect()?;
+            let transaction = sql.transaction_with_behavior(rusqlite::TransactionBehavior::Immediate)?;
+            if save.is_whole {
+                transaction.execute_batch("DELETE FROM changes; DELETE FROM revisions")?;
+            }
+            save.entries.iter().try_for_each(|entry| self.write_entry(&transaction, entry, save.is_whole))?;
+            transaction
+                .prepare_cached("UPDATE file SET writes = writes + 1, had_peers = ?")?
+                .execute([save.had_peers])?;
+            transaction.commit()?;
+            self.keep(sql)
+        };
+        write().map(drop).map_err(|cause| self.unusable(cause))
+    }
+
+    fn write_entry(&self, sql: &Connection, entry: &StateEntry, is_whole: bool) -> Result<(), FileError> {
+        let (StateEntry { change, revision }, subject) = (entry, entry.change.subject());
+        let kept_until = |at| (Time(at) + KEEP_CANCELLATIONS).0;
+        let mut insert = sql.prepare_cached("INSERT OR REPLACE INTO changes VALUES (?, ?, ?)")?;
+        let text = match (change, &self.sealer) {
+            (&Change::Cancel(hash, at, _), _) => {
+                insert.execute((subject, kept_until(at), Change::Cancel(hash, at, None).to_json()))?;
+                return Ok(());
+            }
+            (Change::Destination(_, Some(_)) | Change::Unknown(_), Some(sealer)) => BASE64_STANDARD
+                .encode(sealer.seal(change.to_json().into(), false).map_err(|_| "sealing failed")?),
+            _ => change.to_json(),
+        };
+        let is_live_setting = change.is_setting() && !change.is_deletion();
+        sql.prepare_cached("INSERT OR REPLACE INTO revisions VALUES (?, ?, ?, ?)")?.execute((
+            &subject,
+            revision,
+            (!is_live_setting).then_some(&text),
+            change.is_deletion(),
+        ))?;
+        match *change {
+            _ if is_live_setting => insert.execute((subject, i64::MAX, text))?,
+            _ if is_whole => 0,
+            Change::ForgetCancellations(at) => {
+                sql.execute("DELETE FROM changes WHERE until <= ?", [kept_until(at)])?
+            }
+            Change::ForgetDeletions(at) => {
+                sql.execute("DELETE FROM revisions WHERE is_deletion AND revision <= ?", [at])?
+            }
+            _ => sql.prepare_cached("DELETE FROM changes WHERE subject = ?")?.execute([subject])?,
+        };
+        Ok(())
+    }
+
+    /// Whether the file still has all that was written to it. If not, it must be written whole.
+    pub fn is_intact(&mut self) -> bool {
+        let Some(((id, writes), stamp)) = self.left.filter(|(_, stamp)| *stamp != self.stamp()) else {
+            return true;
+        };
+        // Another process may only have moved the log into the file.
+        self.sql = None;
+        let found = self.path.exists().then(|| self.connect().and_then(|sql| self.keep(sql)));
+        let is_same = |((found_id, found_writes), _)| found_id == id && found_writes >= writes;
+        let is_intact = matches!(found, Some(Ok(_))) && self.left.is_some_and(is_same);
+        if !is_intact {
+            self.left = Some(((id, writes), stamp));
+        }
+        is_intact
+    }
+
+    /// Moves what is in the file's place out of the way, and gives its new name.
+    pub fn set_aside(&mut self, ending: &str) -> Result<Option<PathBuf>, Error> {
+        (self.sql, self.left) = (None, None);
+        sqlite::set_aside(&self.path, ending).map_err(|cause| self.unusable(cause.into()))
+    }
+
+    pub fn remove(mut self) -> Result<(), Error> {
+        self.sql = None;
+        sqlite::remove(&self.path).map_err(|cause| self.unusable(cause.into()))
     }
 }
 
-/// It holds secrets, so it is for its owner alone.
-fn create(path: &Path) -> Result<Connection, FileError> {
-    DirBuilder::new().recursive(true).mode(0o700).create(path.parent().unwrap_or(path))?;
-    File::options().create(true).append(true).mode(0o600).open(path)?;
-    connect(path)
-}
+/// A row that holds no change. The parser's own message can quote a secret.
+#[derive(Debug, thiserror::Error)]
+#[error("a row is damaged, or was sealed under another SharedSecret")]
+struct DamagedRow;

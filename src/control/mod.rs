@@ -1,9 +1,9 @@
 //! What the operator sets while Harepost runs: named destinations, pauses and cancellations.
 //!
-//! Each is a `Change`, which takes effect only once it is safe: in a local file, or with `SharedSecret` in
-//! a RabbitMQ stream that every copy follows. `Control` holds the resulting state, and tells the dispatcher
-//! of what concerns the scheduler. A copy that cannot show that it is current neither takes jobs in nor
-//! sends any.
+//! `core::control` decides all about that state. `Control` connects its replica to a local file, and with
+//! `SharedSecret` to a RabbitMQ stream that every instance follows. It keeps the directory of destinations up
+//! to date, and tells the dispatcher of what concerns the scheduler. An instance that cannot show that it is
+//! current neither takes jobs in nor sends any.
 //!
 //! A cancellation is a marker on an id, which is checked whenever a job is handled. A job that is accepted
 //! later is stamped with that marker as its generation, and so is not ended by it. No clocks are compared.
@@ -12,53 +12,62 @@ use std::cell::{Cell, Ref, RefCell};
 use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;
 use std::rc::Rc;
+use std::time::Duration;
 
 use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::time::{Instant, sleep};
 
 use crate::clock;
+use crate::core::control::{Change, ChangeRefusal, ControlState, NOT_CURRENT, Replica, ReplicaEvent};
 use crate::core::destination::{HostMap, HostPattern, NamedDestination};
 use crate::core::event::{Event, Observer};
 use crate::core::scheduler::Cancellations;
 use crate::core::store::Unavailable;
-use crate::core::time::{Tick, Time};
+use crate::core::time::{Now, Tick, Time};
 use crate::protocol::amqp091;
-use crate::store::{MainQueueWatch, StoreWriter, rabbit};
+use crate::store::{self, StoreWriter};
 
 mod admit;
 mod backend;
-mod catch_up;
 mod copies;
 mod directory;
 mod disable;
 mod file;
+mod loss;
 mod operations;
 mod order;
-mod record;
 #[cfg(test)]
 mod rig;
+mod saver;
 mod seal;
 mod session;
-mod state;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 
 pub use admit::ControlledStore;
-pub use backend::{OpenControl, urls};
+use backend::Backend;
+pub use backend::{ChangePause, OpenControl, urls};
 use directory::Directory;
 pub use directory::{DestinationSpec, DirectoryEntry, DirectorySettings};
-use state::Change;
-pub use state::ControlState;
+use loss::LossWatch;
 
+/// How long a caller waits for an instance that is not current.
+const CATCH_UP_TIME: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
 /// After a reload, so many named destinations are brought up to date between two turns of other work.
 const REFRESH_BATCH: usize = 500;
 
 /// Where the control state is kept.
-#[derive(Clone, Default, PartialEq)]
+#[derive(Clone, Default)]
 pub struct Settings {
+    /// For a state that is not shared.
     pub file: Option<PathBuf>,
-    /// The store, if it is RabbitMQ.
-    pub rabbit: Option<rabbit::Settings>,
+    /// For the instance's copy of one that is.
+    pub copy_file: Option<PathBuf>,
+    /// The store whose jobs it steers.
+    pub store: Option<store::Settings>,
     /// `SharedSecret`, the one that seals first.
     pub secrets: Vec<String>,
 }
@@ -75,21 +84,15 @@ pub enum Error {
          the secret of the other copies. If that is lost, delete the stream, and with it all that was set"
     )]
     WrongSecret(String),
-    #[error("The change cannot be made now: {0}")]
-    Unavailable(String),
     #[error(
         "Other copies take jobs from this queue, and would not learn of the change. Give every copy the same \
          SharedSecret in [Store]"
     )]
     NotShared,
-    #[error("{0}")]
-    Invalid(String),
-    #[error("This destination is in the config, and can be changed only there")]
-    InConfig,
-    #[error("There is no such destination")]
-    NotFound,
-    #[error("{0}")]
-    Full(String),
+    #[error("Try again in a moment: {NOT_CURRENT}")]
+    NotCurrent,
+    #[error(transparent)]
+    Refused(#[from] ChangeRefusal),
 }
 
 /// What the scheduler must learn of.
@@ -103,12 +106,15 @@ pub enum ControlUpdate {
     Unordered(Rc<str>),
 }
 
-type ControlAnswer = oneshot::Sender<Result<(), Error>>;
-type ChangeRequest = (Vec<Change>, ControlAnswer);
+type ControlAnswer = oneshot::Sender<Result<(), ChangeRefusal>>;
 
 /// The control state in force.
 pub struct Control {
-    state: RefCell<ControlState>,
+    replica: RefCell<Replica<ControlAnswer>>,
+    backend: RefCell<Option<Backend>>,
+    /// How many `ChangePause`s there are.
+    pauses: Cell<usize>,
+    loss: LossWatch,
     directory: RefCell<Directory>,
     /// The names whose entries are still from before a reload, and whether all must be read anew.
     stale: RefCell<(Vec<Rc<str>>, bool)>,
@@ -119,14 +125,12 @@ pub struct Control {
     paused_hosts: RefCell<HostMap<()>>,
     /// Since when each named destination has done nothing but fail on this copy.
     failing: RefCell<HashMap<Rc<str>, Time>>,
-    /// Each asker waits for its answer, which bounds it. The backend stops when this is dropped.
-    requests: RefCell<Option<mpsc::UnboundedSender<ChangeRequest>>>,
+    /// Told when the config may have come to hide a stored destination, and a hash of those that it does.
+    may_hide: Notify,
+    hides: Cell<u64>,
     updates: mpsc::UnboundedSender<ControlUpdate>,
-    is_shared: Cell<bool>,
-    current_until: Cell<Tick>,
-    /// The other copies that follow the stream, and their consumers on the main queue.
-    others: Cell<(u32, usize)>,
-    main_queue: RefCell<Option<Rc<MainQueueWatch>>>,
+    /// How many instances share each rate.
+    copies: Cell<u32>,
     store: Rc<StoreWriter>,
     observer: Rc<dyn Observer>,
 }
@@ -139,66 +143,84 @@ impl Control {
     ) -> (Rc<Self>, mpsc::UnboundedReceiver<ControlUpdate>) {
         let (updates, for_dispatcher) = mpsc::unbounded_channel();
         let control = Self {
-            state: RefCell::default(),
+            replica: RefCell::default(),
+            backend: RefCell::default(),
+            pauses: Cell::new(0),
+            loss: LossWatch::default(),
             directory: RefCell::new(Directory { settings, entries: Default::default(), ordered: 0 }),
             stale: RefCell::default(),
             has_stale: Notify::new(),
             own_pauses: RefCell::default(),
             paused_hosts: RefCell::default(),
             failing: RefCell::default(),
-            requests: RefCell::default(),
+            may_hide: Notify::new(),
+            hides: Cell::new(0),
             updates,
-            is_shared: Cell::new(false),
-            current_until: Cell::new(0),
-            others: Cell::default(),
-            main_queue: RefCell::default(),
+            copies: Cell::new(1),
             store,
             observer,
         };
         (Rc::new(control), for_dispatcher)
     }
 
-    /// Moves to a state that has been opened. The future serves it until the next one, or until `close`.
-    pub fn take_over(self: &Rc<Self>, mut opened: OpenControl) -> impl Future<Output = ()> + use<> {
-        let (mut state, is_shared) = (std::mem::take(&mut opened.state), !opened.settings.secrets.is_empty());
-        let mut missing = if opened.is_new { state.complete_from(&self.state.borrow()) } else { Vec::new() };
-        if is_shared {
-            let in_file = opened.settings.read_file().inspect_err(|error| tracing::error!("{error}"));
-            opened.settings.file.take_if(|_| in_file.is_err());
-            missing.extend(state.complete_from(&in_file.ok().flatten().unwrap_or_default()));
-        }
-        let (sender, requests) = mpsc::unbounded_channel();
-        self.requests.replace(Some(sender));
-        self.is_shared.set(is_shared);
-        self.current_until.set(if is_shared { 0 } else { Tick::MAX });
-        self.others.take();
-        self.main_queue
-            .replace(opened.settings.rabbit.clone().map(|rabbit| MainQueueWatch::new(rabbit).into()));
-        self.replace(state);
-        let control = Rc::clone(self);
-        async move {
-            tokio::select! {
-                () = opened.serve(Rc::clone(&control), missing, requests) => {}
-                never = control.look_after() => match never {},
-                never = control.refresh_stale() => match never {},
-            }
-        }
+    fn state(&self) -> Ref<'_, ControlState> {
+        Ref::map(self.replica.borrow(), Replica::state)
     }
 
-    pub fn close(&self) {
-        self.requests.take();
+    /// Gives the replica an input, and carries out all that follows from it.
+    fn drive<T>(&self, input: impl FnOnce(&mut Replica<ControlAnswer>, Now) -> T) -> T {
+        let (mut replica, now) = (self.replica.borrow_mut(), clock::now());
+        let result = input(&mut replica, now);
+        let backend = self.backend.borrow();
+        replica.advance(&self.directory.borrow().settings, backend.is_some() && self.pauses.get() == 0, now);
+        if let Some(backend) = &*backend {
+            std::iter::from_fn(|| replica.poll_transmit())
+                .for_each(|record| _ = backend.records.send(record));
+            replica.poll_save().into_iter().for_each(|save| _ = backend.saves.send(save));
+        }
+        let copies = replica.peers().map_or(1, |peers| peers.sharing(now.tick) as u32 + 1);
+        let events = Vec::from_iter(std::iter::from_fn(|| replica.poll_event()));
+        drop((replica, backend));
+        if self.copies.replace(copies) != copies {
+            let _ = self.updates.send(ControlUpdate::Limits);
+        }
+        events.into_iter().for_each(|event| self.handle(event));
+        result
+    }
+
+    fn handle(&self, event: ReplicaEvent<ControlAnswer>) {
+        match event {
+            ReplicaEvent::Applied(change) => self.follow(change),
+            ReplicaEvent::Replaced => {
+                let (known, new) = self.directory.borrow().names(&self.state());
+                known.into_iter().chain(new).for_each(|name| self.refresh(name, false));
+                let _ = self.updates.send(ControlUpdate::Cancelled(None));
+                self.refresh_pauses();
+                self.may_hide.notify_one();
+            }
+            ReplicaEvent::Answered(caller, answer) => _ = caller.send(answer),
+            ReplicaEvent::Restored => {
+                self.loss.mark_again();
+                self.report_restored(
+                    "The control stream was deleted or cut short, and this instance has put back its own copy of the \
+                     state. Find what has done that: no policy may give the stream a max-age or a max-length-bytes",
+                );
+            }
+            ReplicaEvent::Replayed => session::skip(1, "is replayed"),
+        }
     }
 
     pub fn reconfigure(&self, settings: DirectorySettings) {
         let old = std::mem::replace(&mut self.directory.borrow_mut().settings, settings);
         let must_read = old.default != self.directory.borrow().settings.default;
-        let (known, new) = self.directory.borrow().names(&self.state.borrow());
+        let (known, new) = self.directory.borrow().names(&self.state());
         // A job for a name that is missing would be invalid, while an old definition does no harm for a moment.
         new.into_iter().for_each(|name| self.refresh(name, false));
         let was_to_read = self.stale.take().1;
         self.stale.replace((known, must_read || was_to_read));
         self.refresh_some();
         self.has_stale.notify_one();
+        self.may_hide.notify_one();
     }
 
     /// Says whether more are left.
@@ -235,9 +257,23 @@ impl Control {
         let _ = self.updates.send(ControlUpdate::Limits);
     }
 
+    fn has_lease(&self) -> bool {
+        let until = self.replica.borrow().current_until();
+        until == Tick::MAX || clock::now().tick < until
+    }
+
     /// Whether every change that has been answered is in force here.
     pub fn is_current(&self) -> bool {
-        self.current_until.get() == Tick::MAX || clock::now().tick < self.current_until.get()
+        self.has_lease() && !self.loss.is_suspect()
+    }
+
+    /// Gives an instance that is not current a moment to catch up.
+    pub async fn until_current(&self) -> Result<(), Error> {
+        let began = Instant::now();
+        while !self.is_current() && self.backend.borrow().is_some() && began.elapsed() < CATCH_UP_TIME {
+            sleep(POLL_INTERVAL).await;
+        }
+        if self.is_current() && self.backend.borrow().is_some() { Ok(()) } else { Err(Error::NotCurrent) }
     }
 
     /// Whether jobs can be taken in.
@@ -247,26 +283,31 @@ impl Control {
     }
 
     pub fn is_shared(&self) -> bool {
-        self.is_shared.get()
+        self.replica.borrow().peers().is_some()
     }
 
     /// How many copies share each rate.
     pub fn copies(&self) -> u32 {
-        self.others.get().0 + 1
+        self.copies.get()
     }
 
     pub fn cancellations(&self) -> usize {
-        self.state.borrow().cancellations()
+        self.state().cancellations().len()
+    }
+
+    /// The generation of a job that is accepted now.
+    pub fn stamp(&self, id: &str) -> Option<Time> {
+        self.state().stamp(id)
     }
 
     pub fn paused_hosts(&self) -> Vec<HostPattern> {
-        let (state, own) = (self.state.borrow(), self.own_pauses.borrow());
+        let (state, own) = (self.state(), self.own_pauses.borrow());
         state.paused_hosts.union(&own).filter_map(|text| HostPattern::parse(text).ok()).collect()
     }
 
     /// The hosts, and then the named destinations.
     pub fn all_paused(&self) -> Vec<String> {
-        let (state, entries) = (self.state.borrow(), self.destinations());
+        let (state, entries) = (self.state(), self.destinations());
         let is_in_force =
             |name: &&String| entries.get(name.as_str()).is_some_and(|entry| entry.pause.is_some());
         let names = state.paused_destinations.keys().filter(is_in_force).cloned();
@@ -286,29 +327,13 @@ impl Control {
             .collect()
     }
 
-    fn stay_current(&self, until: Tick) {
-        self.current_until.set(self.current_until.get().max(until));
-    }
-
-    fn set_others(&self, copies: u32, consumers: usize) {
-        if self.others.replace((copies, consumers)).0 != copies {
-            let _ = self.updates.send(ControlUpdate::Limits);
-        }
-    }
-
-    /// Has changes made safe, and then applied.
-    fn write(&self, changes: Vec<Change>) -> impl Future<Output = Result<(), Error>> + use<> {
-        let (answer, answered) = oneshot::channel();
-        let _ = self.requests.borrow().as_ref().map(|requests| requests.send((changes, answer)));
-        let unconfirmed =
-            || Err(Error::Unavailable("it was not confirmed, though it may yet take effect".into()));
-        async move { answered.await.unwrap_or_else(|_| unconfirmed()) }
-    }
-
-    fn apply(&self, change: Change) {
-        self.state.borrow_mut().apply(change.clone());
+    /// Brings all that depends on the state up to date with a change.
+    fn follow(&self, change: Change) {
         match change {
             Change::Destination(name, _) | Change::DestinationPause(name, _) => {
+                if self.directory.borrow().settings.from_config.contains_key(&name) {
+                    self.may_hide.notify_one();
+                }
                 self.failing.borrow_mut().remove(name.as_str());
                 self.refresh(name.into(), false);
             }
@@ -318,23 +343,15 @@ impl Control {
                 id.iter().for_each(|id| self.observer.observe(Event::Cancelled { id, generation: Time(at) }));
                 let _ = self.updates.send(ControlUpdate::Cancelled(id));
             }
+            Change::Lost(None) => self.report_loss(),
             _ => {}
         }
-    }
-
-    fn replace(&self, mut state: ControlState) {
-        state.expire(clock::time());
-        self.state.replace(state);
-        let (known, new) = self.directory.borrow().names(&self.state.borrow());
-        known.into_iter().chain(new).for_each(|name| self.refresh(name, false));
-        let _ = self.updates.send(ControlUpdate::Cancelled(None));
-        self.refresh_pauses();
     }
 
     fn refresh(&self, name: Rc<str>, must_read: bool) {
         let mut directory = self.directory.borrow_mut();
         let was_ordered = directory.is_ordered(&name);
-        if directory.refresh(&name, &self.state.borrow(), must_read) {
+        if directory.refresh(&name, &self.state(), must_read) {
             let named = directory.entries.get(&name).and_then(|entry| entry.named.clone().ok());
             let is_ordered = directory.is_ordered(&name);
             directory.ordered = directory.ordered + usize::from(is_ordered) - usize::from(was_ordered);
@@ -348,10 +365,14 @@ impl Control {
 
 impl Cancellations for Control {
     fn generation(&self, id: &str) -> Option<Time> {
-        self.state.borrow().generation(id)
+        self.state().generation(id)
+    }
+
+    fn lost_since(&self) -> Option<Time> {
+        self.state().lost.filter(|_| !self.loss.has_company.get())
     }
 }
 
 fn not_current() -> Unavailable {
-    Unavailable("this copy has not caught up with the state that all copies share".into())
+    Unavailable(NOT_CURRENT.into())
 }

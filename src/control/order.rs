@@ -7,6 +7,7 @@ use crate::clock;
 use crate::core::job::Job;
 use crate::core::message::Message;
 use crate::core::order::{OrderRules, Placement, host_of};
+use crate::core::scheduler::Cancellations;
 use crate::core::store::{Entry, EntryState};
 use crate::core::url::Origin;
 use crate::envelope;
@@ -42,7 +43,11 @@ impl OrderRules for Control {
         let directory = self.directory.borrow();
         match host_of(destination) {
             Some(origin) => directory.settings.hosts.of(&origin).order.is_some(),
-            None => directory.is_ordered(destination) || !self.is_current(),
+            None => {
+                let may_come_back =
+                    self.lost_since().is_some() && !directory.entries.contains_key(destination);
+                directory.is_ordered(destination) || !self.is_current() || may_come_back
+            }
         }
     }
 

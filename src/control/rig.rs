@@ -9,6 +9,7 @@ use tempfile::TempDir;
 use tokio::task::{JoinHandle, LocalSet};
 
 use super::*;
+use crate::core::control::ControlRequest;
 use crate::core::destination::Destination;
 use crate::core::order::Order;
 use crate::core::url::Url;
@@ -101,7 +102,7 @@ impl ControlRig {
 
     /// Waits until every change that was asked for is written.
     pub async fn stop(&mut self) {
-        self.control.close();
+        self.control.close().await;
         (&mut self.served).await.unwrap();
     }
 
@@ -120,7 +121,23 @@ impl ControlRig {
     }
 
     pub async fn put(&self, name: &str, object: Json) -> Result<(), Error> {
-        self.control.put_destination(name, keys(object)).await
+        self.control.change(ControlRequest::Put(name.into(), keys(object))).await
+    }
+
+    pub async fn patch(&self, name: &str, object: Json) -> Result<(), Error> {
+        self.control.change(ControlRequest::Patch(name.into(), keys(object))).await
+    }
+
+    pub async fn delete(&self, name: &str) -> Result<(), Error> {
+        self.control.change(ControlRequest::Delete(name.into())).await
+    }
+
+    pub async fn pause_destination(&self, name: &str, is_paused: bool) -> Result<(), Error> {
+        self.control.change(ControlRequest::PauseDestination(name.into(), is_paused)).await
+    }
+
+    pub async fn pause_host(&self, host: &str, is_paused: bool) -> Result<(), Error> {
+        self.control.change(ControlRequest::PauseHost(host.into(), is_paused)).await
     }
 
     pub fn told(&mut self) -> &Told {

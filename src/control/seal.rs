@@ -7,22 +7,14 @@ use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::error::Unspecified;
 use aws_lc_rs::hmac;
 
+use crate::core::control::SealError;
+
 const MAGIC: &[u8] = b"HPC1";
 const NAME: std::ops::Range<usize> = 5..13;
 const HEAD: usize = 37;
 
 /// The keys of `SharedSecret`. The first seals, and any opens.
 pub struct Sealer(Vec<(hmac::Key, [u8; 8])>);
-
-/// Why a record could not be opened.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum SealError {
-    /// It names a secret that this copy does not have. `is_hello` if its writer was only catching up.
-    OtherSecret {
-        is_hello: bool,
-    },
-    Damaged,
-}
 
 fn cipher(secret: &hmac::Key, head: &[u8]) -> Result<(LessSafeKey, Nonce), Unspecified> {
     let key = UnboundKey::new(&AES_256_GCM, hmac::sign(secret, head).as_ref())?;

@@ -13,9 +13,10 @@ use lapin::types::{AMQPValue, FieldTable};
 use lapin::{BasicProperties, Channel, Connection};
 use tokio::time::{Instant, timeout};
 
-use super::catch_up::{CatchUp, ReadRecord};
-use super::record::{Offset, Record, RecordBody};
-use super::seal::{SealError, Sealer};
+use super::seal::Sealer;
+use crate::core::control::{
+    CatchUp, LinkFault, Offset, ReadRecord, Record, RecordBody, SILENCE_TIMEOUT, SealError,
+};
 use crate::protocol::amqp091::message::{header, integer, text_value};
 use crate::protocol::amqp091::{self, Connector, Deliveries, Error, ErrorContext, ReadAhead};
 
@@ -24,9 +25,17 @@ const RETENTION: i64 = 256 << 20;
 const SEGMENT: i64 = 8 << 20;
 const PREFETCH: u16 = 1000;
 const OFFSET: &str = "x-stream-offset";
-pub const SILENCE_TIMEOUT: Duration = Duration::from_secs(10);
 /// In an alarm nothing can be written, so this much silence shows the end of the stream.
 const ALARM_SILENCE: Duration = Duration::from_secs(1);
+
+/// Where the stream is, and its secrets.
+pub struct StreamAddress {
+    pub broker: Connector,
+    /// How many URLs the broker has.
+    pub nodes: usize,
+    pub name: String,
+    pub secrets: Vec<String>,
+}
 
 /// Reads the stream's records.
 pub struct StreamReader {
@@ -39,11 +48,8 @@ pub struct StreamReader {
     unacked: (u64, u16),
 }
 
-/// Numbers and seals one copy's records.
+/// Seals and publishes records.
 pub struct StreamWriter {
-    pub id: u64,
-    /// That of its last record.
-    pub number: u64,
     name: String,
     sealer: Sealer,
     connection: Connection,
@@ -65,7 +71,8 @@ fn subject(name: &str) -> String {
 }
 
 impl ControlStream {
-    pub async fn connect(broker: &Connector, name: &str, secrets: &[String]) -> Result<Self, Error> {
+    pub async fn connect(StreamAddress { broker, name, secrets, .. }: &StreamAddress) -> Result<Self, Error> {
+        let name = name.as_str();
         let ((connection, read_ahead), subject) =
             (broker.connect_to_consume("control").await?, subject(name));
         let mut arguments = FieldTable::default();
@@ -97,34 +104,24 @@ impl ControlStream {
         };
         let connection = broker.connect("control publisher").await?;
         let channel = amqp091::channel(&connection).await.context(&subject)?;
-        let writer = StreamWriter {
-            id: fastrand::u64(..),
-            number: 0,
-            name: name.into(),
-            sealer: sealer(),
-            connection,
-            channel,
-        };
+        let writer = StreamWriter { name: name.into(), sealer: sealer(), connection, channel };
         Ok(Self { reader, writer })
     }
 
     /// Reads as much of the stream as the state needs, up to its present end. The reader goes on from there.
     pub async fn catch_up(&mut self, needs_snapshot: bool) -> Result<CatchUp, Error> {
         self.reader.subscribe(text_value("last")).await?;
-        let hello = self.writer.seal(-1, 0, RecordBody::Hello { needs_snapshot })?;
-        self.writer.publisher()(hello).await?;
-        let own = (self.writer.id, self.writer.number);
-        let is_own = |_, read: &ReadRecord| {
-            read.as_ref().is_ok_and(|(record, _)| (record.writer, record.number) == own)
-        };
-        let mut read = self.read_until(is_own).await?;
+        let hello = Record::new(fastrand::u64(..), 1, -1, RecordBody::Hello { needs_snapshot });
+        self.writer.publish(&hello).await?;
+        let is_own =
+            |_, read: &ReadRecord| read.as_ref().is_ok_and(|(record, _)| record.writer == hello.writer);
+        let mut read = self.read_until(CatchUp::default(), is_own).await?;
         let (end, mut step) = (read.last.unwrap_or(0), 100);
         while !read.is_complete() {
-            let first = read.first.unwrap_or(0);
-            let from = read.base.filter(|&base| base < first).unwrap_or(first - step).max(0);
+            let (from, next) = read.again(step);
             step = step.saturating_mul(30);
             self.reader.subscribe(AMQPValue::LongLongInt(from)).await?;
-            read = self.read_until(|offset, _| offset >= end).await?;
+            read = self.read_until(next, |offset, _| offset >= end).await?;
             // Retention has taken the rest.
             if read.first > Some(from) {
                 break;
@@ -133,8 +130,12 @@ impl ControlStream {
         Ok(read)
     }
 
-    async fn read_until(&mut self, is_end: impl Fn(Offset, &ReadRecord) -> bool) -> Result<CatchUp, Error> {
-        let (mut read, mut heard) = (CatchUp::default(), Instant::now());
+    async fn read_until(
+        &mut self,
+        mut read: CatchUp,
+        is_end: impl Fn(Offset, &ReadRecord) -> bool,
+    ) -> Result<CatchUp, Error> {
+        let mut heard = Instant::now();
         loop {
             match timeout(ALARM_SILENCE, self.reader.next()).await {
                 Ok(next) => {
@@ -148,7 +149,10 @@ impl ControlStream {
                     heard = Instant::now();
                 }
                 Err(_) if self.writer.is_blocked() => return Ok(read),
-                Err(_) => self.writer.check(heard.elapsed())?,
+                Err(_) if heard.elapsed() > Duration::from_millis(SILENCE_TIMEOUT) => {
+                    return Err(self.writer.failure(LinkFault::Silent));
+                }
+                Err(_) => self.writer.check()?,
             }
         }
     }
@@ -193,6 +197,16 @@ impl StreamReader {
         Ok((offset, record, size))
     }
 
+    /// A question whose answer shows that this connection works. It is asked in an alarm too.
+    pub fn probe(&self) -> impl AsyncFn() -> Result<(), Error> + use<> {
+        let (channel, subject) =
+            (self.subscription.as_ref().map(|(channel, _)| channel.clone()), subject(&self.name));
+        async move || {
+            let channel = channel.as_ref().ok_or_else(amqp091::cancelled)?;
+            channel.basic_qos(PREFETCH, Default::default()).await.context(&subject)
+        }
+    }
+
     /// Lets the broker send more, if so many have been read.
     pub async fn acknowledge(&mut self, least: u16) -> Result<(), Error> {
         let Some((channel, _)) = self.subscription.as_ref().filter(|_| self.unacked.1 >= least) else {
@@ -204,28 +218,18 @@ impl StreamReader {
 }
 
 impl StreamWriter {
-    pub fn seal(&mut self, seen: Offset, base: Offset, body: RecordBody) -> Result<Vec<u8>, Error> {
-        self.number += 1;
-        let is_hello = matches!(body, RecordBody::Hello { .. });
-        let text =
-            serde_json::to_vec(&Record { writer: self.id, number: self.number, seen, base, body }).ok();
-        let sealed = text.and_then(|text| self.sealer.seal(text, is_hello).ok());
-        sealed.ok_or_else(|| Error::transient(subject(&self.name), "a record could not be sealed"))
+    pub async fn publish(&self, record: &Record) -> Result<(), Error> {
+        let is_hello = matches!(record.body, RecordBody::Hello { .. });
+        let sealed = serde_json::to_vec(record).ok().and_then(|text| self.sealer.seal(text, is_hello).ok());
+        let sealed = sealed.ok_or_else(|| self.failure("a record could not be sealed"))?;
+        let (name, properties) =
+            (self.name.as_str().into(), BasicProperties::default().with_delivery_mode(2));
+        let sent = self.channel.basic_publish("".into(), name, Default::default(), &sealed, properties);
+        sent.await.map(drop).map_err(|error| Error::new(subject(&self.name), &error))
     }
 
-    pub fn publisher(&self) -> impl AsyncFn(Vec<u8>) -> Result<(), Error> + use<> {
-        let (channel, name) = (self.channel.clone(), self.name.clone());
-        async move |record| {
-            let properties = BasicProperties::default().with_delivery_mode(2);
-            let sent = channel.basic_publish(
-                "".into(),
-                name.as_str().into(),
-                Default::default(),
-                &record,
-                properties,
-            );
-            sent.await.map(drop).context(&subject(&name))
-        }
+    pub fn failure(&self, cause: impl ToString) -> Error {
+        Error::transient(subject(&self.name), cause.to_string())
     }
 
     /// Whether an alarm keeps every copy from writing.
@@ -233,20 +237,13 @@ impl StreamWriter {
         self.connection.status().blocked() && self.connection.status().connected()
     }
 
-    /// Fails if what was written so long ago is not going to come back.
-    pub fn check(&self, waited: Duration) -> Result<(), Error> {
-        if !self.channel.status().connected() {
-            return Err(Error::transient(
-                subject(&self.name),
-                "the channel has closed. The broker user must be able to write to amq.default",
-            ));
+    pub fn check(&self) -> Result<(), Error> {
+        match self.channel.status().connected() {
+            true => Ok(()),
+            false => {
+                Err(self
+                    .failure("the channel has closed. The broker user must be able to write to amq.default"))
+            }
         }
-        if waited > SILENCE_TIMEOUT {
-            return Err(Error::transient(
-                subject(&self.name),
-                format!("no answer within {SILENCE_TIMEOUT:?}"),
-            ));
-        }
-        Ok(())
     }
 }

@@ -5,9 +5,10 @@ use std::os::unix::fs::PermissionsExt;
 
 use serde_json::json;
 
-use super::rig::{ControlRig, config, keys, run};
-use super::state::{IdHash, StoredDestination};
+use super::rig::{ControlRig, config, run};
 use super::*;
+use crate::core::control::ChangeRefusal::*;
+use crate::core::control::{IdHash, StoredDestination};
 use crate::core::destination::Destination;
 use crate::core::order::OrderRules;
 
@@ -39,8 +40,8 @@ impl Model {
         let (name, is_on) = (random.choice(NAMES).unwrap(), random.bool());
         let (url, exists) = (format!("http://h/{}", random.u8(..3)), self.destinations.contains_key(name));
         let expect = |result: Result<(), Error>, must_exist: bool| match result {
-            Err(Error::InConfig) if name == "own" => false,
-            Err(Error::NotFound) if must_exist && !exists => false,
+            Err(Error::Refused(InConfig)) if name == "own" => false,
+            Err(Error::Refused(NotFound)) if must_exist && !exists => false,
             Ok(()) if name != "own" && (exists || !must_exist) => true,
             result => panic!("{name}: {result:?}"),
         };
@@ -52,21 +53,21 @@ impl Model {
                 }
             }
             2 => {
-                let changes = keys(json!({"order": is_on.then_some("fifo")}));
-                if expect(rig.control.patch_destination(name, changes).await, true) {
+                let changes = json!({"order": is_on.then_some("fifo")});
+                if expect(rig.patch(name, changes).await, true) {
                     self.destinations.get_mut(name).unwrap().1 = is_on;
                 }
             }
-            3 if expect(rig.control.delete_destination(name).await, true) => {
+            3 if expect(rig.delete(name).await, true) => {
                 self.destinations.remove(name);
                 self.paused.remove(name);
             }
             4 if exists => {
-                rig.control.pause_destination(name, is_on).await.unwrap();
+                rig.pause_destination(name, is_on).await.unwrap();
                 _ = if is_on { self.paused.insert(name) } else { self.paused.remove(name) };
             }
             5 => {
-                rig.control.pause_host(&host(name), is_on).await.unwrap();
+                rig.pause_host(name, is_on).await.unwrap();
                 _ = if is_on {
                     self.paused_hosts.insert(name.into())
                 } else {
@@ -125,14 +126,14 @@ fn an_answered_change_is_in_force_until_another_undoes_it_through_reloads_and_re
 #[test]
 fn a_change_that_cannot_be_kept_is_refused_and_has_no_effect() {
     run(async |mut rig| {
-        assert!(matches!(rig.put("a", json!({})).await, Err(Error::Invalid(_))));
+        assert!(matches!(rig.put("a", json!({})).await, Err(Error::Refused(Invalid(_)))));
         std::fs::write(rig.settings.file.as_ref().unwrap().parent().unwrap(), "no folder").unwrap();
-        assert!(matches!(rig.put("a", json!({"Url": "http://h/"})).await, Err(Error::File(_))));
+        assert!(matches!(rig.put("a", json!({"Url": "http://h/"})).await, Err(Error::Refused(NotSaved(_)))));
         rig.move_to(None).await;
-        assert!(matches!(rig.control.cancel("1").await, Err(Error::File(_))));
+        assert!(matches!(rig.control.cancel("1").await, Err(Error::Refused(NotSaved(_)))));
         rig.stop().await;
-        assert!(matches!(rig.control.pause_host(&host("h"), true).await, Err(Error::Unavailable(_))));
-        assert_eq!(*rig.control.state.borrow(), ControlState::default());
+        assert!(matches!(rig.pause_host("h", true).await, Err(Error::NotCurrent)));
+        assert_eq!(*rig.control.state(), ControlState::default());
     });
 }
 
@@ -154,9 +155,9 @@ fn the_store_is_told_when_a_destination_loses_its_order() {
         for (name, path) in [("patched", 1), ("deleted", 1), ("kept", 1), ("kept", 2)] {
             rig.put(name, json!({"Url": format!("http://h/{path}"), "Order": "fifo"})).await.unwrap();
         }
-        rig.control.patch_destination("patched", keys(json!({"Order": null}))).await.unwrap();
+        rig.patch("patched", json!({"Order": null})).await.unwrap();
         for name in ["deleted", "patched"] {
-            rig.control.delete_destination(name).await.unwrap();
+            rig.delete(name).await.unwrap();
         }
         assert_eq!(rig.told().unordered, ["patched", "deleted"]);
     });
@@ -165,7 +166,7 @@ fn the_store_is_told_when_a_destination_loses_its_order() {
 #[test]
 fn an_instances_own_pauses_are_in_force_beside_the_kept_ones() {
     run(async |mut rig| {
-        rig.control.pause_host(&host("kept"), true).await.unwrap();
+        rig.pause_host("kept", true).await.unwrap();
         rig.told();
         rig.control.set_own_pauses(["local".into()].into());
         assert_eq!(rig.told().paused_hosts, ["kept", "local"]);
@@ -176,7 +177,7 @@ fn an_instances_own_pauses_are_in_force_beside_the_kept_ones() {
 fn a_cancellation_is_later_than_the_last_although_the_clock_was_set_back() {
     run(async |rig| {
         let ahead = clock::time().0 + 3_600_000;
-        rig.control.write(vec![Change::Cancel(IdHash::of("1"), ahead, None)]).await.unwrap();
+        rig.control.set(vec![Change::Cancel(IdHash::of("1"), ahead, None)]).await.unwrap();
         rig.control.cancel("1").await.unwrap();
         assert!(rig.control.generation("1") > Some(Time(ahead)));
     });
@@ -187,8 +188,9 @@ fn a_cancellation_is_kept_for_45_days() {
     run(async |mut rig| {
         let (hour, now) = (3_600_000, clock::time().0);
         let cancel = |id, hours: i64| Change::Cancel(IdHash::of(id), now - hours * hour, None);
-        rig.control.write(vec![cancel("kept", 45 * 24 - 1), cancel("old", 45 * 24 + 1)]).await.unwrap();
+        rig.control.set(vec![cancel("kept", 45 * 24 - 1), cancel("old", 45 * 24 + 1)]).await.unwrap();
         rig.restart().await;
+        rig.control.cancel("next").await.unwrap();
         assert_eq!(["kept", "old"].map(|id| rig.control.generation(id).is_some()), [true, false]);
     });
 }
@@ -197,9 +199,10 @@ fn a_cancellation_is_kept_for_45_days() {
 fn the_file_keeps_no_row_of_what_is_over() {
     run(async |rig| {
         fill(&rig, "a", "http://h/").await;
-        rig.control.delete_destination("a").await.unwrap();
-        rig.control.pause_host(&host("a"), false).await.unwrap();
-        rig.control.write(vec![Change::Cancel(IdHash::of("old"), 1, None)]).await.unwrap();
+        rig.delete("a").await.unwrap();
+        rig.pause_host("a", false).await.unwrap();
+        rig.control.set(vec![Change::Cancel(IdHash::of("old"), 1, None)]).await.unwrap();
+        rig.control.set(vec![Change::ForgetCancellations(1)]).await.unwrap();
         let file = rusqlite::Connection::open(rig.settings.file.unwrap()).unwrap();
         assert_eq!(file.query_row("SELECT count(*) FROM changes", [], |row| row.get(0)), Ok(1));
     });
@@ -208,23 +211,26 @@ fn the_file_keeps_no_row_of_what_is_over() {
 /// Sets one of each kind of thing, under this name.
 async fn fill(rig: &ControlRig, name: &str, url: &str) {
     rig.put(name, json!({"Url": url})).await.unwrap();
-    rig.control.pause_destination(name, true).await.unwrap();
-    rig.control.pause_host(&host(name), true).await.unwrap();
-    rig.control.write(vec![Change::Failing(name.into(), Some(1))]).await.unwrap();
+    rig.pause_destination(name, true).await.unwrap();
+    rig.pause_host(name, true).await.unwrap();
+    rig.control.set(vec![Change::Failing(name.into(), Some(1))]).await.unwrap();
     rig.control.cancel(name).await.unwrap();
 }
 
 #[test]
-fn the_state_moves_to_a_new_folder_and_replaces_none_that_is_there() {
+fn the_state_moves_to_a_new_folder_and_an_old_file_brings_nothing_back() {
     run(async |mut rig| {
         fill(&rig, "a", "http://h/").await;
         let first = rig.settings.read().await.unwrap();
         rig.move_to(Some("new/control.db")).await;
-        rig.control.write(Vec::new()).await.unwrap();
+        rig.control.until_safe().await;
         assert_eq!(rig.settings.read().await.unwrap(), first);
         fill(&rig, "b", "http://h/").await;
+        rig.delete("a").await.unwrap();
+        let last = rig.control.state().clone();
         rig.move_to(Some("data/control.db")).await;
-        assert_eq!(*rig.control.state.borrow(), first);
+        rig.restart().await;
+        assert_eq!(*rig.control.state(), last);
     });
 }
 
@@ -236,6 +242,7 @@ fn a_migration_copies_what_is_missing_and_undoes_no_later_change() {
         fill(&from, "b", "http://old/").await;
         fill(&to, "b", "http://new/").await;
         to.control.cancel("b").await.unwrap();
+        to.control.set(vec![Change::Failing("b".into(), Some(2))]).await.unwrap();
         let generations = [from.control.generation("a"), to.control.generation("b")];
         assert!(matches!(from.settings.copy_to(&Settings::default()).await, Err(Error::File(_))));
         assert_eq!(from.settings.copy_to(&to.settings).await.unwrap(), 5);
@@ -269,18 +276,24 @@ fn of_size(bytes: usize) -> serde_json::Value {
 
 #[test]
 fn each_limit_can_be_reached_and_not_passed_and_what_is_there_can_still_be_changed() {
-    let is_full = |result: Result<(), Error>| matches!(result, Err(Error::Full(_)));
+    let is_full = |result: Result<(), Error>| matches!(result, Err(Error::Refused(Full(_))));
+    let fill = |rig: &ControlRig, changes: &mut dyn Iterator<Item = Change>| {
+        let mut state = ControlState::default();
+        changes.for_each(|change| state.load(&change.at(1)));
+        rig.control.replica.borrow_mut().open_alone(state, false);
+        assert!(rig.control.replica.borrow_mut().poll_event().is_some());
+    };
     let destinations = |rig: &ControlRig, count: usize, bytes| {
-        let stored = Rc::new(StoredDestination { keys: of_size(bytes).to_string(), allow: String::new() });
-        let mut state = rig.control.state.borrow_mut();
-        (0..count).for_each(|n| state.apply(Change::Destination(n.to_string(), Some(stored.clone()))));
+        let stored =
+            std::sync::Arc::new(StoredDestination { keys: of_size(bytes).to_string(), allow: String::new() });
+        fill(rig, &mut (0..count).map(|n| Change::Destination(n.to_string(), Some(stored.clone()))));
     };
     run(async |rig| {
         destinations(&rig, 49_999, 100);
         rig.put("last", of_size(100)).await.unwrap();
         assert!(is_full(rig.put("more", of_size(100)).await));
         rig.put("last", of_size(16 << 10)).await.unwrap();
-        assert!(matches!(rig.put("last", of_size((16 << 10) + 1)).await, Err(Error::Invalid(_))));
+        assert!(matches!(rig.put("last", of_size((16 << 10) + 1)).await, Err(Error::Refused(Invalid(_)))));
     });
     run(async |rig| {
         destinations(&rig, 1023, 16 << 10);
@@ -288,18 +301,18 @@ fn each_limit_can_be_reached_and_not_passed_and_what_is_there_can_still_be_chang
             rig.put(name, of_size(bytes)).await.unwrap();
         }
         assert!(is_full(rig.put("b", of_size((8 << 10) + 1)).await));
-        rig.control.delete_destination("a").await.unwrap();
+        rig.delete("a").await.unwrap();
         rig.put("b", of_size(16 << 10)).await.unwrap();
     });
     run(async |rig| {
-        (0..999).for_each(|n| rig.control.state.borrow_mut().apply(Change::HostPause(format!("h{n}"), true)));
-        rig.control.pause_host(&host("last"), true).await.unwrap();
-        assert!(is_full(rig.control.pause_host(&host("more"), true).await));
-        rig.control.pause_host(&host("last"), true).await.unwrap();
-        rig.control.pause_host(&host("last"), false).await.unwrap();
+        fill(&rig, &mut (0..999).map(|n| Change::HostPause(format!("h{n}"), true)));
+        rig.pause_host("last", true).await.unwrap();
+        assert!(is_full(rig.pause_host("more", true).await));
+        rig.pause_host("last", true).await.unwrap();
+        rig.pause_host("last", false).await.unwrap();
 
-        let cancel = |n: u32| Change::Cancel(IdHash::of(&n.to_string()), 1, None);
-        (0..499_999).for_each(|n| rig.control.state.borrow_mut().apply(cancel(n)));
+        let cancel = |n: u32| Change::Cancel(IdHash::of(&n.to_string()), clock::time().0, None);
+        fill(&rig, &mut (0..499_999).map(cancel));
         rig.control.cancel("last").await.unwrap();
         assert!(is_full(rig.control.cancel("more").await.map(drop)));
         rig.control.cancel("last").await.unwrap();

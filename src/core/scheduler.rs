@@ -66,6 +66,8 @@ const LONGEST_WHEEL_WAIT: Duration = Duration::from_secs(1);
 const TURN_SLACK: Duration = Duration::from_millis(750);
 /// "Later" costs no attempt, so nothing else would slow a receiver that always says "now".
 const SHORTEST_POSTPONEMENT: Duration = Duration::from_secs(1);
+/// A job that a lost control state may have cancelled is looked at again after this long.
+const LOSS_WAIT: Duration = Duration::from_secs(10);
 /// Every waiting job is seen this often, so that a cancellation need not be kept for much longer.
 pub const LONGEST_STORED_WAIT: Duration = Duration::from_secs(30 * 86_400);
 
@@ -73,6 +75,11 @@ pub const LONGEST_STORED_WAIT: Duration = Duration::from_secs(30 * 86_400);
 pub trait Cancellations {
     /// The last cancellation of an id. It ends the jobs whose `generation` is earlier.
     fn generation(&self, id: &str) -> Option<Time>;
+
+    /// Since when it is known that earlier cancellations and destinations are lost.
+    fn lost_since(&self) -> Option<Time> {
+        None
+    }
 
     fn ends(&self, job: &Job) -> bool {
         self.generation(job.id.as_str()) > job.progress.generation
@@ -246,7 +253,12 @@ impl Scheduler {
             if self.settings.is_expired(job, now.time) {
                 return self.expire(leased);
             }
-            if let Some(name) = job.destination.as_ref().filter(|_| job.named.is_none()) {
+            let (lost, unknown) =
+                (self.cancellations.lost_since(), job.destination.as_ref().filter(|_| job.named.is_none()));
+            if lost.is_some() && (unknown.is_some() || (job.progress.generation < lost && !is_misplaced)) {
+                return self.wait(leased, now.time + LOSS_WAIT, WaitCause::SetAside { is_large: false });
+            }
+            if let Some(name) = unknown {
                 job.progress.last_error = Some(format!("There is no destination \"{name}\""));
                 return self.bury(leased, Reason::Unrouted);
             }

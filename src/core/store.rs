@@ -141,7 +141,9 @@ pub struct Entry {
     pub placement: Option<Box<Placement>>,
     /// With this key known, the entry is not stored.
     pub key: Option<Box<DuplicateKey>>,
-    /// The same for the whole write, of which this is the first entry.
+    /// The last cancellation of its id.
+    pub last_cancelled: Option<Time>,
+    /// As `key`, for the whole write, of which this is the first entry.
     pub request_key: Option<Box<DuplicateKey>>,
 }
 
@@ -165,6 +167,7 @@ impl Entry {
             goes_first: false,
             placement: None,
             key: None,
+            last_cancelled: None,
             request_key: None,
         }
     }
@@ -181,7 +184,7 @@ impl Entry {
     pub fn stored_key(&self) -> Option<DuplicateKey> {
         let key = self.key.as_deref()?;
         let hash =
-            self.generation().map_or(key.hash, |at| duplicate::hash(&[&key.hash, &at.0.to_be_bytes()]));
+            self.last_cancelled.map_or(key.hash, |at| duplicate::hash(&[&key.hash, &at.0.to_be_bytes()]));
         Some(DuplicateKey { hash, ..key.clone() })
     }
 

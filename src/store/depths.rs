@@ -66,11 +66,14 @@ impl DepthCache {
     }
 }
 
-/// The jobs that are ready in RabbitMQ's main queue, and its consumers.
+/// The jobs that are ready in RabbitMQ's main queue, and who else takes them.
 #[derive(Clone, Copy)]
 pub struct MainQueueCounts {
     pub ready: u32,
-    pub consumers: usize,
+    /// The other instances that have announced themselves. Missing if the broker cannot tell just now.
+    pub other_instances: Option<usize>,
+    /// The consumers that cannot be this instance's.
+    pub other_consumers: usize,
 }
 
 /// Looks at the main queue on demand. Those who ask while a look is under way share the next.
@@ -85,6 +88,11 @@ type LastLook = (Instant, Option<MainQueueCounts>);
 impl MainQueueWatch {
     pub fn new(settings: rabbit::Settings) -> Self {
         Self { settings, counter: Mutex::default() }
+    }
+
+    /// The most consumers that this instance can have there.
+    pub fn own_consumers(&self) -> usize {
+        rabbit::OwnCounts::of(&self.settings).most_consumers
     }
 
     /// Nothing if the broker does not answer.

@@ -134,11 +134,6 @@ impl StoreWriter {
         self.current.borrow().as_ref().map_or_else(|| Err(not_open()), |store| store.health.readiness())
     }
 
-    /// This copy's consumers on RabbitMQ's main queue.
-    pub fn consumers(&self) -> usize {
-        self.current.borrow().as_ref().map_or(0, |store| store.health.consumers.get())
-    }
-
     /// Whether the store hands out jobs, even if it takes none.
     pub fn is_connected(&self) -> bool {
         self.current.borrow().as_ref().is_some_and(|store| !store.health.is_down.get())

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use lapin::Connection;
 
 use super::queues::Queue;
-use super::{Settings, order};
+use super::{OwnCounts, Settings, order};
 use crate::core::hold::LARGE_BACKLOG;
 use crate::protocol::amqp091::{Connector, Error};
 use crate::store::{Depths, MainQueueCounts};
@@ -35,9 +35,31 @@ impl Counter {
 
     pub async fn count_main(&mut self, settings: &Settings) -> Option<MainQueueCounts> {
         let connection = self.connect(settings).await.ok()?;
-        let found = Queue::Main.inspect(&connection, settings).await.ok()??;
+        let before = OwnCounts::of(settings);
+        let announced = async {
+            let found = if before.announced.0 > 0 {
+                Queue::Instances.inspect(&connection, settings).await
+            } else {
+                Ok(None)
+            };
+            found.ok().flatten().map(|found| found.consumer_count() as usize)
+        };
+        let (main, announced) = tokio::join!(Queue::Main.inspect(&connection, settings), announced);
+        let (main, own) = (main.ok()??, OwnCounts::of(settings));
         self.connection = Some(connection);
-        Some(MainQueueCounts { ready: found.message_count(), consumers: found.consumer_count() as usize })
+        let (consumers, (running, ended)) = (main.consumer_count() as usize, own.announced);
+        let other_instances = match announced {
+            _ if before.announced != own.announced => None,
+            Some(found) if found == running => {
+                OwnCounts::forget_ended(settings);
+                Some(0)
+            }
+            Some(found) if found > running => Some(found - running).filter(|&others| others > ended),
+            // A quorum queue that is slow to answer is reported with no consumers, not even this instance's.
+            _ => (consumers > 0 || !own.is_consuming).then_some(0),
+        };
+        let other_consumers = consumers.saturating_sub(own.most_consumers.max(before.most_consumers));
+        Some(MainQueueCounts { ready: main.message_count(), other_instances, other_consumers })
     }
 
     pub async fn count(&mut self, settings: &Settings) -> Result<Depths, Error> {
