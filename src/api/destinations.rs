@@ -133,7 +133,7 @@ impl From<control::Error> for Problem {
         let status = match error {
             Refused(ChangeRefusal::Invalid(_)) => StatusCode::BAD_REQUEST,
             Refused(ChangeRefusal::NotFound) => StatusCode::NOT_FOUND,
-            Refused(ChangeRefusal::InConfig) | NotShared => StatusCode::CONFLICT,
+            Refused(ChangeRefusal::InConfig) | NotShared | Incomplete => StatusCode::CONFLICT,
             Refused(ChangeRefusal::Full(_)) => StatusCode::INSUFFICIENT_STORAGE,
             Refused(ChangeRefusal::NotSaved(_) | ChangeRefusal::Unavailable(_))
             | Broker(_)

@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use bytes::Bytes;
 use http_body_util::{BodyExt, Limited};
 use hyper::body::{Body, Incoming};
 use serde::de::DeserializeOwned;
@@ -120,19 +121,21 @@ impl Parameters {
     }
 }
 
-/// An empty body is an empty object.
-pub async fn json<T: DeserializeOwned>(body: Incoming) -> Result<T, Problem> {
-    let size = body.size_hint().upper().map_or(MAX_BODY, |size| size.min(MAX_BODY as u64) as usize);
+/// A body of `most` bytes or fewer.
+pub async fn bytes(body: Incoming, most: usize) -> Result<Bytes, Problem> {
+    let size = body.size_hint().upper().map_or(most, |size| size.min(most as u64) as usize);
     let read = async {
         let _room = if size > SMALL { LARGE_BODIES.acquire().await.ok() } else { None };
-        Limited::new(body, MAX_BODY).collect().await
+        Limited::new(body, most).collect().await
     };
-    let read = tokio::time::timeout(BODY_TIMEOUT, read).await;
-    let bytes = read
-        .ok()
-        .and_then(Result::ok)
-        .ok_or_else(|| Problem::invalid("The body is cut short, or larger than 1 MiB"))?
-        .to_bytes();
+    let read = tokio::time::timeout(BODY_TIMEOUT, read).await.ok().and_then(Result::ok);
+    let unread = || Problem::invalid(format!("The body is cut short, or larger than {} MiB", most >> 20));
+    Ok(read.ok_or_else(unread)?.to_bytes())
+}
+
+/// An empty body is an empty object.
+pub async fn json<T: DeserializeOwned>(body: Incoming) -> Result<T, Problem> {
+    let bytes = bytes(body, MAX_BODY).await?;
     let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
     let mut parser = serde_json::Deserializer::from_slice(if bytes.is_empty() { b"{}" } else { bytes });
     let value = serde_path_to_error::deserialize(&mut parser)

@@ -23,6 +23,7 @@ use crate::net::Stream;
 use crate::protocol::arrival::Arrival;
 
 mod access;
+mod backup;
 mod charts;
 mod dashboard;
 mod dead;
@@ -48,7 +49,9 @@ mod topics;
 use input::Parameters;
 use response::{ApiResponse, Problem, json, text};
 use routes::Operation;
-pub use state::{ApiState, ChangeError, OverrideChange, ServiceRequest, ServiceView, SourceView};
+pub use state::{
+    ApiState, ChangeError, OverrideChange, OwnSettings, ServiceRequest, ServiceView, SourceView,
+};
 
 /// For a request's head, and so also for a connection that is idle between requests.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
@@ -221,6 +224,8 @@ impl ApiServer {
             }
             Operation::GetDestinationHealth => json(health::get(state, name).await?),
             Operation::DeleteDestination => json(destinations::delete(state, name).await?),
+            Operation::ExportState => text(backup::export(state).await?),
+            Operation::ImportState => json(backup::import(state, &query, body).await?),
             Operation::ListKeys => json(keys::list(state, &query).await?),
             Operation::ListDead => json(dead::list(state, &query).await?),
             Operation::ReplayDead | Operation::PurgeDead => {

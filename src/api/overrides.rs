@@ -84,7 +84,7 @@ pub async fn pause(state: &ApiState, host: &str, is_paused: bool) -> Result<Paus
     Ok(PausedHosts { paused: control.all_paused() })
 }
 
-async fn change(state: &ApiState, change: OverrideChange) -> Result<(), Problem> {
+pub async fn change(state: &ApiState, change: OverrideChange) -> Result<(), Problem> {
     state.ask(|answer| ServiceRequest::Change(change, answer)).await?.map_err(|refused| match refused {
         ChangeError::Invalid(cause) => Problem::invalid(cause),
         ChangeError::InConfig => {

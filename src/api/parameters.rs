@@ -72,3 +72,9 @@ pub const WIDTH: Parameter = typed(
     || json!({"type": "integer", "minimum": 200, "maximum": 2000, "default": 600}),
 );
 pub const RANGE: Parameter = typed("range", "How far back it reaches", || words(&["5m", "1h", "1d"]));
+pub const REPLACE: Parameter = typed(
+    "replace",
+    "Also removes the other destinations, pauses and sources",
+    || json!({"type": "boolean"}),
+);
+pub const DRY_RUN: Parameter = typed("dry_run", "Only says what would change", || json!({"type": "boolean"}));

@@ -5,7 +5,8 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 
 use super::parameters::*;
 use super::response::Problem;
-use super::{dead, destinations, health, history, jobs, keys, overrides, status};
+use super::{backup, dead, destinations, health, history, jobs, keys, overrides, status};
+use crate::control::Backup;
 use crate::observe::history::JobRecord;
 use crate::observe::trace::TraceEvent;
 use crate::store::RetryProgress;
@@ -26,6 +27,8 @@ pub enum Operation {
     PatchDestination,
     GetDestinationHealth,
     DeleteDestination,
+    ExportState,
+    ImportState,
     ListKeys,
     ListDead,
     ReplayDead,
@@ -130,7 +133,7 @@ impl ApiRoute {
 }
 
 #[rustfmt::skip]
-pub const ROUTES: [ApiRoute; 37] = [
+pub const ROUTES: [ApiRoute; 39] = [
     route::<jobs::StoredJobs>(Operation::PostJobs, "POST", "/api/v1/jobs", "Store one job, or a list")
         .with_body::<jobs::EnvelopesSchema>().answering(202, "application/json"),
     route::<jobs::StoredJobs>(Operation::PostEvent, "POST", "/api/v1/messages", "Store an event for each of the hub's subscribers")
@@ -152,6 +155,9 @@ pub const ROUTES: [ApiRoute; 37] = [
     route::<destinations::NamedDestinationJson>(Operation::PatchDestination, "PATCH", "/api/v1/destinations/{name}", "Change some of its keys; null removes one")
         .with_body::<overrides::JsonObject>(),
     route::<destinations::DeletedDestination>(Operation::DeleteDestination, "DELETE", "/api/v1/destinations/{name}", "Remove one that was added here"),
+    route::<Backup>(Operation::ExportState, "GET", "/api/v1/state", "All that was set at run time, secrets included"),
+    route::<backup::ImportReport>(Operation::ImportState, "POST", "/api/v1/state", "Set all that a backup has, once it is checked whole")
+        .with_query(&[REPLACE, DRY_RUN]).with_body::<Backup>(),
     route::<keys::OrderingKeys>(Operation::ListKeys, "GET", "/api/v1/keys", "Ordering keys that have jobs, those with the most first")
         .with_query(&[text("destination", "A named destination, or host:port"), text("key", "One ordering key"), LIMIT]),
     route::<dead::DeadLetterPage>(Operation::ListDead, "GET", "/api/v1/dead", "Dead letters")

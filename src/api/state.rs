@@ -1,6 +1,7 @@
 //! The running service as the API sees and changes it.
 
 use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -62,6 +63,7 @@ pub struct SourceView {
 pub enum ServiceRequest {
     Lanes(oneshot::Sender<Vec<LaneState>>),
     Retry(HostPattern),
+    OwnSettings(oneshot::Sender<OwnSettings>),
     Change(OverrideChange, oneshot::Sender<Result<(), ChangeError>>),
 }
 
@@ -71,6 +73,20 @@ pub enum OverrideChange {
     Source(String, Option<Map<String, Json>>),
     Pause(HostPattern),
     Resume(HostPattern),
+    /// Sets all of these. If it `replaces`, it removes the rest. One that `is_check` changes nothing.
+    Import {
+        settings: OwnSettings,
+        replaces: bool,
+        is_check: bool,
+    },
+}
+
+/// The sources and the paused hosts that were set on this instance alone.
+#[derive(Clone, Default)]
+pub struct OwnSettings {
+    /// Each with its keys as they were given.
+    pub sources: BTreeMap<String, Map<String, Json>>,
+    pub paused: BTreeSet<String>,
 }
 
 /// Why a change at run time was not made.

@@ -15,7 +15,9 @@ use super::overrides::Overrides;
 use super::plan::ReloadPlan;
 use super::sources::{BindError, Sources};
 use super::{Error, keep_old_config, pass_on_panic};
-use crate::api::{ApiState, ChangeError, OverrideChange, ServiceRequest, ServiceView, SourceView};
+use crate::api::{
+    ApiState, ChangeError, OverrideChange, OwnSettings, ServiceRequest, ServiceView, SourceView,
+};
 use crate::config::Config;
 use crate::control::{ChangePause, Control, ControlledStore, OpenControl};
 use crate::core::event::Observer;
@@ -298,6 +300,13 @@ impl Service {
         match request {
             ServiceRequest::Lanes(answer) => _ = self.commands.send(DispatcherCommand::ListLanes(answer)),
             ServiceRequest::Retry(hosts) => _ = self.commands.send(DispatcherCommand::Retry(hosts)),
+            ServiceRequest::OwnSettings(answer) => {
+                let Overrides { sources, paused, .. } = self.overrides.clone();
+                let _ = answer.send(OwnSettings { sources, paused });
+            }
+            ServiceRequest::Change(change @ OverrideChange::Import { is_check: true, .. }, answer) => {
+                let _ = answer.send(self.changed(change).map(drop));
+            }
             ServiceRequest::Change(change, answer) => self.changes.push_back((change, answer)),
         }
     }
@@ -352,36 +361,47 @@ impl Service {
     /// What the operator has set, with one change that can work.
     fn changed(&self, change: OverrideChange) -> Result<Overrides, ChangeError> {
         let mut overrides = self.overrides.clone();
-        let added = match change {
+        let (mut added, is_import) = (Vec::new(), matches!(change, OverrideChange::Import { .. }));
+        match change {
             OverrideChange::Source(name, _) if self.config.has_source(&name) => {
                 return Err(ChangeError::InConfig);
             }
             OverrideChange::Source(name, None) => {
-                overrides.sources.remove(&name).map(|_| None).ok_or(ChangeError::NotFound)?
+                _ = overrides.sources.remove(&name).ok_or(ChangeError::NotFound)?
             }
             OverrideChange::Source(name, Some(keys)) => {
                 overrides.sources.insert(name.clone(), keys);
-                Some(name)
+                added.push(name);
             }
-            OverrideChange::Pause(pattern) => {
-                overrides.paused.insert(pattern.to_string());
-                None
-            }
+            OverrideChange::Pause(pattern) => _ = overrides.paused.insert(pattern.to_string()),
             OverrideChange::Resume(pattern) => {
-                overrides.paused.take(&pattern.to_string()).map(|_| None).ok_or(ChangeError::NotFound)?
+                _ = overrides.paused.take(&pattern.to_string()).ok_or(ChangeError::NotFound)?
             }
-        };
+            OverrideChange::Import { settings, replaces, .. } => {
+                if replaces {
+                    overrides = Overrides::default();
+                }
+                added.extend(settings.sources.keys().cloned());
+                overrides.sources.extend(settings.sources);
+                overrides.paused.extend(settings.paused);
+            }
+        }
         if overrides.sources.len() + overrides.paused.len() > MAX_OVERRIDES {
             return Err(ChangeError::Invalid(format!(
                 "There may be {MAX_OVERRIDES} such sources and pauses at most"
             )));
         }
-        let Some(name) = added else { return Ok(overrides) };
+        if added.is_empty() {
+            return Ok(overrides);
+        }
         let plan = ReloadPlan::new(&self.config, &overrides, &self.sources)
             .map_err(|error| ChangeError::Invalid(error.cause()))?;
-        match plan.added.get(&name) {
-            Some(Err(cause)) => Err(ChangeError::Invalid(cause.clone())),
-            _ => Ok(overrides),
+        match added.iter().find_map(|name| Some((name, plan.added.get(name)?.as_ref().err()?))) {
+            Some((name, cause)) if is_import => {
+                Err(ChangeError::Invalid(format!("Source \"{name}\": {cause}. Nothing was changed")))
+            }
+            Some((_, cause)) => Err(ChangeError::Invalid(cause.clone())),
+            None => Ok(overrides),
         }
     }
 }

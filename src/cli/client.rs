@@ -19,12 +19,15 @@ use crate::{api, tls};
 
 const RESPONSE_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_RESPONSE: usize = 16 << 20;
+/// How many times as long and as large a backup may be.
+const LARGE_FACTOR: u32 = 10;
 
 /// A client of a running instance's HTTP API.
 pub struct ApiClient {
     pub address: SocketAddr,
     pub tls: Option<tls::ServerTls>,
     pub token: Option<String>,
+    pub is_large: bool,
 }
 
 impl ApiClient {
@@ -42,7 +45,15 @@ impl ApiClient {
                 Ipv6Addr::LOCALHOST.into()
             });
         }
-        Ok(Self { address, tls: listener.tls.clone(), token: tokens.first().cloned() })
+        Ok(Self { address, tls: listener.tls.clone(), token: tokens.first().cloned(), is_large: false })
+    }
+
+    pub fn for_large_calls(self) -> Self {
+        Self { is_large: true, ..self }
+    }
+
+    fn factor(&self) -> u32 {
+        if self.is_large { LARGE_FACTOR } else { 1 }
     }
 
     /// The body of a success, still to be read.
@@ -73,26 +84,34 @@ impl ApiClient {
                 sender.send_request(request.body(Full::new(Bytes::from(body)))?).await?.into_parts(),
             )
         };
-        let answer =
-            tokio::time::timeout(if is_probe { RESPONSE_TIMEOUT } else { 3 * RESPONSE_TIMEOUT }, call)
-                .await
-                .unwrap_or_else(|_| Err("no answer".into()));
+        let answer = tokio::time::timeout(
+            if is_probe { RESPONSE_TIMEOUT } else { 3 * self.factor() * RESPONSE_TIMEOUT },
+            call,
+        )
+        .await
+        .unwrap_or_else(|_| Err("no answer".into()));
         let (head, body) =
             answer.map_err(|error| format!("Cannot reach Harepost on {}: {error}", self.address))?;
         if head.status.is_success() {
             return Ok((head.status, body));
         }
-        let problem = read(body).await.unwrap_or_default();
+        let problem: Json =
+            serde_json::from_slice(&self.read(body).await.unwrap_or_default()).unwrap_or_default();
         Err(format!("Harepost answered {}: {}", head.status, problem["detail"].as_str().unwrap_or_default())
             .into())
     }
 
     pub async fn call(&self, method: Method, path: &str, body: String) -> Result<Json, CliError> {
-        read(self.open(method, path, body).await?.1).await
+        Ok(serde_json::from_slice(&self.call_for_bytes(method, path, body).await?)?)
     }
-}
 
-async fn read(body: Incoming) -> Result<Json, CliError> {
-    let body = tokio::time::timeout(RESPONSE_TIMEOUT, Limited::new(body, MAX_RESPONSE).collect()).await?;
-    Ok(serde_json::from_slice(&body.map_err(|error| error.to_string())?.to_bytes())?)
+    pub async fn call_for_bytes(&self, method: Method, path: &str, body: String) -> Result<Bytes, CliError> {
+        self.read(self.open(method, path, body).await?.1).await
+    }
+
+    async fn read(&self, body: Incoming) -> Result<Bytes, CliError> {
+        let body = Limited::new(body, MAX_RESPONSE * self.factor() as usize).collect();
+        let body = tokio::time::timeout(RESPONSE_TIMEOUT * self.factor(), body).await?;
+        Ok(body.map_err(|error| error.to_string())?.to_bytes())
+    }
 }

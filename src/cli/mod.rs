@@ -13,6 +13,7 @@ use crate::config::Config;
 use crate::core::text::{Escaped, describe};
 use crate::{app, control, envelope};
 
+mod backup;
 mod client;
 mod dead;
 mod demo;
@@ -68,11 +69,15 @@ enum Command {
     /// Look at, replay or purge dead letters
     #[command(subcommand)]
     Dead(dead::DeadCommand),
-    /// List, show, set or delete named destinations
+    /// List, show, set, edit or delete named destinations
     #[command(subcommand)]
     Destinations(destinations::DestinationsCommand),
     /// Cancel the jobs that have been accepted under some ids
     Cancel(destinations::CancelArgs),
+    /// Print all that was set at run time, secrets included, as JSON
+    Export(ConfigArgs),
+    /// Set all that `export` has printed on a running instance
+    Import(backup::ImportArgs),
     /// Make a destination's jobs that wait after a failure, or were set aside, go now
     Retry(retry::RetryArgs),
     /// Search a running instance's history of jobs, the last changed first
@@ -249,6 +254,8 @@ impl Cli {
             Some(Command::Dead(dead)) => dead.run().await,
             Some(Command::Destinations(command)) => command.run().await,
             Some(Command::Cancel(cancel)) => cancel.run().await,
+            Some(Command::Export(config)) => backup::export(&config).await,
+            Some(Command::Import(import)) => import.run().await,
             Some(Command::Retry(retry)) => retry.run().await,
             Some(Command::Sink(sink)) => sink.run().await,
             Some(Command::Queues(QueuesCommand::Delete { force, config })) => {

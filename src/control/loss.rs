@@ -145,6 +145,18 @@ impl Control {
         Ok(())
     }
 
+    /// Goes on without the state that is lost.
+    pub(super) async fn accept_loss(&self) -> Result<(), Error> {
+        let Some(store) = self.store_settings() else { return Err(Error::NotCurrent) };
+        // Else the next start would miss that state again.
+        if self.state().has_operators_changes() {
+            self.write_mark().await?;
+        } else {
+            StateMark::clear(&store).await.map_err(|error| ChangeRefusal::NotSaved(error.to_string()))?;
+        }
+        self.set(vec![Change::Lost(None)]).await
+    }
+
     pub(super) fn report_restored(&self, detail: impl Display) {
         self.loss.warnings.clear(WarningKind::StateRestored, SUBJECT);
         self.loss.warnings.raise(WarningKind::StateRestored, SUBJECT, detail);

@@ -29,6 +29,7 @@ use crate::store::{self, StoreWriter};
 
 mod admit;
 mod backend;
+mod backup;
 mod copies;
 mod directory;
 mod disable;
@@ -49,6 +50,7 @@ mod upkeep;
 pub use admit::ControlledStore;
 use backend::Backend;
 pub use backend::{ChangePause, OpenControl, urls};
+pub use backup::{Backup, CheckedImport};
 use directory::Directory;
 pub use directory::{DestinationSpec, DirectoryEntry, DirectorySettings};
 use loss::LossWatch;
@@ -91,6 +93,11 @@ pub enum Error {
     NotShared,
     #[error("Try again in a moment: {NOT_CURRENT}")]
     NotCurrent,
+    #[error(
+        "Some of what was set is lost, so a backup would be incomplete. Import the last one, or go on without it \
+         with `harepost import --nothing`"
+    )]
+    Incomplete,
     #[error(transparent)]
     Refused(#[from] ChangeRefusal),
 }

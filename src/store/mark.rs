@@ -26,6 +26,15 @@ impl StateMark {
         }
     }
 
+    pub async fn clear(store: &Settings) -> Result<(), Error> {
+        match store {
+            Settings::Rabbit(settings) => Ok(rabbit::mark::delete(settings, &[]).await?),
+            Settings::Embedded(settings) => {
+                Ok(embedded::in_background(settings, embedded::marks::clear_state_mark).await?)
+            }
+        }
+    }
+
     pub async fn write(store: &Settings, id: StateId, latest: Revision) -> Result<(), Error> {
         match store {
             Settings::Rabbit(settings) => Ok(rabbit::mark::write(settings, id).await?),

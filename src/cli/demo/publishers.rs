@@ -12,7 +12,7 @@ fn address(url: &str) -> Result<std::net::SocketAddr, CliError> {
 }
 
 pub async fn http(url: &str, envelope: String) -> Result<StatusCode, CliError> {
-    let api = ApiClient { address: address(url)?, tls: None, token: None };
+    let api = ApiClient { address: address(url)?, tls: None, token: None, is_large: false };
     Ok(api.open(Method::POST, "/api/v1/jobs", envelope).await?.0)
 }
 

@@ -23,7 +23,4 @@ pub use record::{Offset, Record, RecordBody};
 pub use replica::{NOT_CURRENT, Replica, ReplicaEvent};
 pub use saves::{SavedCopy, StateSave};
 pub use state::{ControlState, KEEP_CANCELLATIONS};
-pub use writer::{
-    ChangeRefusal, ControlRequest, DestinationRules, MAX_CANCELLATIONS, UNCONFIRMED, checked_destination,
-    is_same_key,
-};
+pub use writer::{ChangeRefusal, ControlRequest, DestinationRules, UNCONFIRMED, checked_destination};

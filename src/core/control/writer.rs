@@ -260,7 +260,7 @@ impl ControlRequest {
 }
 
 /// The config's reader takes a key in any case, and with underscores.
-pub fn is_same_key(a: &str, b: &str) -> bool {
+fn is_same_key(a: &str, b: &str) -> bool {
     a.replace('_', "").eq_ignore_ascii_case(&b.replace('_', ""))
 }
 
@@ -291,10 +291,13 @@ fn differences(state: &ControlState, wanted: &[Change], replaces: bool) -> Vec<C
         let deletions = destinations.chain(pauses).chain(failing).chain(hosts);
         changes.extend(deletions.filter(|deletion| !kept.contains(&deletion.subject())));
     }
-    let differs = |change: &&Change| match (change.own_revision(), state.entry(change)) {
-        (Some(revision), _) => revision > state.revision(change),
-        (None, Some(entry)) => entry.change != **change,
-        (None, None) => !change.is_deletion() && **change != Change::Lost(None),
+    let differs = |change: &&Change| match change.own_revision() {
+        Some(revision) => revision > state.revision(change),
+        None => {
+            state.entry(change).map_or(!change.is_deletion() && **change != Change::Lost(None), |entry| {
+                entry.change != **change
+            })
+        }
     };
     changes.extend(wanted.iter().filter(differs).cloned());
     changes

@@ -24,3 +24,7 @@ pub fn mark_state(db: &Db, id: StateId, latest: Revision) -> Result<(), Error> {
         sql.execute("INSERT OR REPLACE INTO marks VALUES ('state', ?, ?)", (id, latest)).map(drop)
     })
 }
+
+pub fn clear_state_mark(db: &Db) -> Result<(), Error> {
+    db.commit(true, |sql| sql.execute_batch(&format!("{SCHEMA}; DELETE FROM marks WHERE name = 'state'")))
+}

@@ -58,7 +58,7 @@ pub async fn write(settings: &Settings, id: StateId) -> Result<(), Error> {
     .await
 }
 
-/// For a store whose jobs are all gone. The exchanges of other ids stay, since they cannot be listed.
+/// The exchanges of other ids stay, since they cannot be listed.
 pub async fn delete(settings: &Settings, ids: &[StateId]) -> Result<(), Error> {
     connected(settings, async |connection| {
         for name in ids.iter().map(|&id| Some(id)).chain([None]).map(|id| name(settings, id)) {
