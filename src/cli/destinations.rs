@@ -34,6 +34,16 @@ pub enum DestinationsCommand {
         #[command(flatten)]
         instance: ListInstanceArgs,
     },
+    /// Change some keys of a destination, and leave the others
+    Edit {
+        name: String,
+        /// As for `set`. A key with no value, as in Rate=, is removed. A repeated key, such as Header, loses
+        /// the values that are not given again
+        #[arg(value_name = "KEY=VALUE")]
+        keys: Vec<String>,
+        #[command(flatten)]
+        instance: ListInstanceArgs,
+    },
     /// Remove one. Its waiting jobs become dead letters
     Delete {
         name: String,
@@ -74,7 +84,7 @@ fn path(kind: &str, name: &str) -> String {
     format!("/api/v1/{kind}/{}", utf8_percent_encode(name, NON_ALPHANUMERIC))
 }
 
-fn read_keys(words: &[String]) -> Result<String, CliError> {
+fn read_keys(words: &[String], is_edit: bool) -> Result<String, CliError> {
     match words {
         [] => Ok(io::read_to_string(io::stdin())?),
         [object] if object.starts_with('{') => Ok(object.clone()),
@@ -89,6 +99,7 @@ fn read_keys(words: &[String]) -> Result<String, CliError> {
                     .into_iter()
                     .for_each(|all| all.push(value.trim().into()));
             }
+            keys.values_mut().filter(|all| is_edit && **all == json!([""])).for_each(|all| *all = Json::Null);
             Ok(Json::Object(keys).to_string())
         }
     }
@@ -108,6 +119,36 @@ fn print_one(destination: &Json, is_json: bool) -> CliResult {
     writeln!(out, "[Destination \"{}\"]", plain(&destination["name"]))?;
     let mut lines = destination["settings"].as_str().unwrap_or_default().lines();
     Ok(lines.try_for_each(|line| writeln!(out, "{}", plain(&line.into())))?)
+}
+
+/// The secrets and headers among a destination's settings, each by its key or its header's name.
+fn secrets_of(destination: &Json) -> Vec<String> {
+    let lines = destination["settings"].as_str().unwrap_or_default().lines();
+    let name = |(key, value): (&str, &str)| match key {
+        "Header" | "HmacHeader" => Some(format!("{key} {}", value.split(':').next()?)),
+        "Url" => value.contains("***@").then(|| "the login in Url".into()),
+        _ => value.contains("***").then(|| key.into()),
+    };
+    lines.filter_map(|line| line.split_once(" = ").and_then(name)).collect()
+}
+
+async fn change(method: Method, name: &str, mut keys: Vec<String>, instance: &ListInstanceArgs) -> CliResult {
+    let (api, path) = (instance.api(&mut keys)?, path("destinations", name));
+    let keys = read_keys(&keys, method == Method::PATCH)?;
+    let mut removed = secrets_of(&api.call(Method::GET, &path, String::new()).await.unwrap_or_default());
+    let changed = api.call(method.clone(), &path, keys).await?;
+    for kept in secrets_of(&changed) {
+        removed.iter().position(|old| *old == kept).map(|index| removed.remove(index));
+    }
+    if !removed.is_empty() {
+        let hint = if method == Method::PUT {
+            " `harepost destinations edit` changes only the keys that it is given."
+        } else {
+            ""
+        };
+        let _ = writeln!(io::stderr(), "Warning: this has removed {}.{hint}", plain(&removed.into()));
+    }
+    print_one(&changed, instance.json)
 }
 
 async fn list(instance: &InstanceArgs) -> CliResult {
@@ -137,13 +178,8 @@ impl DestinationsCommand {
                 &api(&instance)?.call(Method::GET, &path("destinations", &name), String::new()).await?,
                 instance.json,
             ),
-            Self::Set { name, mut keys, instance } => {
-                let api = instance.api(&mut keys)?;
-                print_one(
-                    &api.call(Method::PUT, &path("destinations", &name), read_keys(&keys)?).await?,
-                    instance.json,
-                )
-            }
+            Self::Set { name, keys, instance } => change(Method::PUT, &name, keys, &instance).await,
+            Self::Edit { name, keys, instance } => change(Method::PATCH, &name, keys, &instance).await,
             Self::Delete { name, instance } => {
                 let answer =
                     api(&instance)?.call(Method::DELETE, &path("destinations", &name), String::new()).await?;
