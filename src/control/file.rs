@@ -43,6 +43,8 @@ pub struct ControlFile {
     sql: Option<Connection>,
     /// The file's id and count of writes, and its metadata, as this process last left them.
     left: Option<((i64, i64), FileStamp)>,
+    /// The id and the count of the file that this one is to take the place of.
+    before: Option<(i64, i64)>,
 }
 
 /// The inode, size and time of the file, and the inode of its log.
@@ -50,7 +52,7 @@ type FileStamp = (Option<(u64, u64, i64, i64)>, Option<u64>);
 
 impl ControlFile {
     pub fn new(path: &Path, sealer: Option<Sealer>) -> Self {
-        Self { path: path.into(), sealer, sql: None, left: None }
+        Self { path: path.into(), sealer, sql: None, left: None, before: None }
     }
 
     pub fn path(&self) -> &Path {
@@ -144,6 +146,7 @@ impl ControlFile {
                 transaction.execute_batch("DELETE FROM changes; DELETE FROM revisions")?;
             }
             save.entries.iter().try_for_each(|entry| self.write_entry(&transaction, entry, save.is_whole))?;
+            self.before.take().map(|before| transaction.execute("UPDATE file SET id = ?, writes = ?", before)).transpose()?;
             transaction
                 .prepare_cached("UPDATE file SET writes = writes + 1, had_peers = ?")?
                 .execute([save.had_peers])?;
@@ -192,10 +195,14 @@ impl ControlFile {
         let Some(((id, writes), stamp)) = self.left.filter(|(_, stamp)| *stamp != self.stamp()) else {
             return true;
         };
-        // Another process may only have moved the log into the file.
-        self.sql = None;
+        let now = self.stamp();
+        let is_same_file = now.1 == stamp.1 && now.0.map(|file| file.0) == stamp.0.map(|file| file.0);
+        self.sql.take_if(|_| !is_same_file);
         let found = self.path.exists().then(|| self.connect().and_then(|sql| self.keep(sql)));
-        let is_same = |((found_id, found_writes), _)| found_id == id && found_writes >= writes;
+        // Another Harepost may have written to it, or written it anew. Whatever else has changed it in place
+        // can hide behind the log, which has the count too.
+        let least = writes + i64::from(is_same_file);
+        let is_same = |((found_id, found_writes), _)| found_id == id && found_writes >= least;
         let is_intact = matches!(found, Some(Ok(_))) && self.left.is_some_and(is_same);
         if !is_intact {
             self.left = Some(((id, writes), stamp));
@@ -205,7 +212,7 @@ impl ControlFile {
 
     /// Moves what is in the file's place out of the way, and gives its new name.
     pub fn set_aside(&mut self, ending: &str) -> Result<Option<PathBuf>, Error> {
-        (self.sql, self.left) = (None, None);
+        (self.sql, self.before) = (None, self.left.take().map(|(identity, _)| identity).or(self.before));
         sqlite::set_aside(&self.path, ending).map_err(|cause| self.unusable(cause.into()))
     }
 

@@ -5,6 +5,8 @@ mod address_rules;
 mod amqp091_source;
 mod amqp10_broker;
 mod amqp10_listener;
+mod answered_changes;
+mod backup;
 mod bad_input;
 mod batches;
 mod broker_limits;
