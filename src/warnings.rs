@@ -36,6 +36,7 @@ named! {
         StateLost = "state_lost",
         StateRestored = "state_restored",
         StateUnsaved = "state_unsaved",
+        StoreLost = "store_lost",
         Subscription = "subscription",
         TooLarge = "too_large",
         UnsharedState = "unshared_state",
@@ -47,6 +48,7 @@ named! {
     Skip {
         CallbackUrl = "callback_url",
         ControlRecord = "control_record",
+        DamagedJob = "damaged_job",
         DeadLetter = "dead_letter",
         Duplicate = "duplicate",
         DuplicateKey = "duplicate_key",

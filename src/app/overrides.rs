@@ -2,8 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
-use std::os::unix::fs::DirBuilderExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value as Json};
@@ -21,7 +20,18 @@ pub struct Overrides {
     pub paused: BTreeSet<String>,
 }
 
+/// An empty file beside the overrides, which is there while they are not empty. It shows their loss.
+fn witness(path: &Path) -> PathBuf {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    path.with_file_name(format!(".{name}.used"))
+}
+
 impl Overrides {
+    /// Whether the file has had something in it, and is gone.
+    pub fn is_lost(path: &Path) -> bool {
+        !path.exists() && witness(path).exists()
+    }
+
     pub fn load(path: &Path) -> Result<Self, String> {
         let unusable = |cause| format!("{} cannot be used: {cause}", path.display());
         match std::fs::read(path).map(|bytes| serde_json::from_slice::<Self>(&bytes)) {
@@ -52,11 +62,17 @@ impl Overrides {
     /// Writes the file whole or not at all, and for its owner alone, since it holds passwords.
     fn write(&self, path: &Path) -> io::Result<()> {
         let folder = path.parent().unwrap_or(path);
-        std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+        crate::sqlite::make_folder(folder)?;
         let mut file = tempfile::NamedTempFile::new_in(folder)?;
         file.write_all(&serde_json::to_vec_pretty(&Self { version: VERSION, ..self.clone() })?)?;
         file.as_file().sync_all()?;
         file.persist(path)?;
+        // A name that is too long for a witness costs only the warning.
+        let _ = if self.is_empty() {
+            std::fs::remove_file(witness(path))
+        } else {
+            std::fs::write(witness(path), "")
+        };
         std::fs::File::open(folder)?.sync_all()
     }
 }

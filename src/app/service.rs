@@ -9,6 +9,7 @@ use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, OptionFuture};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::{JoinHandle, JoinSet};
+use tokio::time::{Instant, sleep_until};
 
 use super::dispatcher::{Dispatcher, DispatcherCommand};
 use super::overrides::Overrides;
@@ -32,6 +33,8 @@ use crate::warnings::{WarningKind, Warnings};
 
 /// How long the store gets to take the last results, once no request is under way.
 const STORE_STOP_TIMEOUT: Duration = Duration::from_secs(10);
+const FILE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+const OVERRIDES: &str = "sources and pauses";
 const MAX_OVERRIDES: usize = 1000;
 
 /// The running program: its sources, its store and its dispatcher.
@@ -60,8 +63,9 @@ pub struct Service {
     /// Changes from the API, which are saved one at a time. Each caller waits, so the connections bound them.
     changes: VecDeque<(OverrideChange, ChangeResponder)>,
     saving: Option<PendingSave>,
-    /// Whether a reload has named another file for them, which the next start will read.
-    has_moved_state: bool,
+    next_file_check: Instant,
+    /// Whether their file is gone, or a reload has named another, which the next start will read.
+    must_save_again: bool,
     warnings: Rc<Warnings>,
 }
 
@@ -95,6 +99,7 @@ fn open(config: &Config, to_move: Option<Rc<Control>>, takes_over_order: bool) -
 
 impl Service {
     pub async fn start(config: Config, log: Rc<dyn Observer>) -> Result<Self, Error> {
+        choose_temporary_folder(&config);
         let overrides =
             config.state_file.as_deref().map(Overrides::load).transpose().map_err(Error::State)?;
         let (store_events, jobs) = mpsc::unbounded_channel();
@@ -141,9 +146,18 @@ impl Service {
             stores: JoinSet::new(),
             changes: VecDeque::new(),
             saving: None,
-            has_moved_state: false,
+            next_file_check: Instant::now(),
+            must_save_again: false,
             warnings: Rc::default(),
         };
+        if let Some(file) = config.state_file.as_deref().filter(|file| Overrides::is_lost(file)) {
+            let detail = format!(
+                "{} is gone, with the sources and the paused hosts that were set through the API. Set them again, or \
+                 restore a backup with `harepost import FILE`",
+                file.display()
+            );
+            service.warnings.raise(WarningKind::StateLost, OVERRIDES, detail);
+        }
         if matches!(config.store, store::Settings::Embedded(_)) {
             // Before the ports, since a second copy is better told that its store is in use.
             let opened = open(&config, Some(Rc::clone(&service.control)), false).await?;
@@ -194,6 +208,7 @@ impl Service {
                 }
                 Some(opened) = async { Some((&mut self.next.as_mut()?.1).await) } => opened,
                 Some(request) = self.requests.recv() => { self.handle_request(request); continue }
+                () = sleep_until(self.next_file_check), if !self.overrides.is_empty() => { self.check_file(); continue }
                 Some(ended) = self.stores.join_next() => { pass_on_panic(ended); continue }
                 Some(ended) = self.sources.tasks.join_next() => { pass_on_panic(ended); continue }
                 ended = &mut self.dispatcher => { pass_on_panic(ended); continue }
@@ -265,7 +280,8 @@ impl Service {
     }
 
     fn set_config(&mut self, config: Config) {
-        self.has_moved_state |= config.state_file != self.config.state_file && !self.overrides.is_empty();
+        self.must_save_again |= config.state_file != self.config.state_file && !self.overrides.is_empty();
+        choose_temporary_folder(&config);
         self.config = config;
     }
 
@@ -311,6 +327,20 @@ impl Service {
         }
     }
 
+    fn check_file(&mut self) {
+        self.next_file_check = Instant::now() + FILE_CHECK_INTERVAL;
+        let is_gone = |file: &&std::path::Path| !file.metadata().is_ok_and(|file| file.len() > 0);
+        let is_idle = self.saving.is_none() && !self.must_save_again;
+        if let Some(file) = self.config.state_file.as_deref().filter(|_| is_idle).filter(is_gone) {
+            let detail = format!(
+                "{} was deleted or replaced while Harepost ran, and is written again from memory. Find what has done that",
+                file.display()
+            );
+            self.warnings.raise(WarningKind::StateRestored, OVERRIDES, detail);
+            self.must_save_again = true;
+        }
+    }
+
     fn begin_saving(&mut self) {
         while self.saving.is_none() {
             let is_pause = matches!(
@@ -319,7 +349,7 @@ impl Service {
             );
             let (overrides, answer) = match self.changes.pop_front() {
                 Some((change, answer)) => (self.changed(change), Some(answer)),
-                None if std::mem::take(&mut self.has_moved_state) => (Ok(self.overrides.clone()), None),
+                None if std::mem::take(&mut self.must_save_again) => (Ok(self.overrides.clone()), None),
                 None => return,
             };
             let file = self
@@ -341,15 +371,19 @@ impl Service {
         match (written, answer) {
             (Ok(()), Some(answer)) => _ = answer.send(self.apply_overrides(overrides, is_pause)),
             (Err(error), Some(answer)) => _ = answer.send(Err(ChangeError::NotSaved(error.to_string()))),
-            (Err(error), None) => tracing::error!(
-                "The pauses and sources that were set through the API will not outlast a restart: {error}"
-            ),
+            (Err(error), None) => {
+                self.next_file_check = Instant::now() + 60 * FILE_CHECK_INTERVAL;
+                tracing::error!(
+                    "The pauses and sources that were set through the API will not outlast a restart: {error}"
+                );
+            }
             (Ok(()), None) => {}
         }
     }
 
     fn apply_overrides(&mut self, overrides: Overrides, is_pause: bool) -> Result<(), ChangeError> {
         self.overrides = overrides;
+        self.warnings.clear(WarningKind::StateLost, OVERRIDES);
         if is_pause {
             self.control.set_own_pauses(self.overrides.paused.clone());
             return Ok(());
@@ -404,6 +438,10 @@ impl Service {
             None => Ok(overrides),
         }
     }
+}
+
+fn choose_temporary_folder(config: &Config) {
+    config.folder().into_iter().for_each(crate::sqlite::choose_temporary_folder);
 }
 
 fn view_of(config: &Config, mut sources: Vec<SourceView>) -> ServiceView {

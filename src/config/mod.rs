@@ -90,6 +90,11 @@ struct ConfigError {
 pub struct ConfigErrors(Vec<ConfigError>);
 
 impl Config {
+    /// `[Store] Path`, if there is one.
+    pub fn folder(&self) -> Option<&Path> {
+        self.state_file.as_deref()?.parent()
+    }
+
     /// Reads a file or a folder, if given, and then the `HAREPOST_*` overrides.
     pub fn load(path: Option<&Path>) -> Result<Self, ConfigErrors> {
         let text = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {

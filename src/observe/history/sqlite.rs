@@ -1,6 +1,6 @@
 //! History in a local file.
 
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -23,13 +23,13 @@ pub struct Sqlite {
 impl Sqlite {
     pub fn open(path: &Path) -> Result<Self, DatabaseError> {
         if let Some(folder) = path.parent() {
-            std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+            crate::sqlite::make_folder(folder)?;
         }
         // It holds requests, and its folder may be open to others.
         if !path.exists() {
             std::fs::File::options().create(true).append(true).mode(0o600).open(path)?;
         }
-        let sql = Connection::open(path)?;
+        let sql = crate::sqlite::open(path)?;
         sql.busy_timeout(Duration::from_secs(2))?;
         match sql.query_row(READ_VERSION, [], |row| row.get(0)) {
             Ok(version) if version > VERSION => return Err(newer(version)),

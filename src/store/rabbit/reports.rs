@@ -180,7 +180,7 @@ impl RabbitStore {
         self.warn(WarningKind::Order, queue, |name| {
             format!(
                 "The waiting jobs of queue {name} do not fit in memory, and {cause}. They are taken a few at a time, and a \
-                 stuck key holds up the others. Set TMPDIR to a folder with more room, or raise PrefetchBytes"
+                 stuck key holds up the others. Give [Store] Path more room, or raise PrefetchBytes"
             )
         });
     }

@@ -51,7 +51,9 @@ impl SpillFile {
     pub fn start() -> Self {
         let (sender, requests) = mpsc::channel::<SpillWork>();
         let serve = move || {
-            let open = || Connection::open("").and_then(|file| file.execute_batch(SCHEMA).map(|()| file));
+            let open = || {
+                crate::sqlite::open("".as_ref()).and_then(|file| file.execute_batch(SCHEMA).map(|()| file))
+            };
             let mut file = Err(SpillError(String::new()));
             for work in requests {
                 file = file.or_else(|_| Ok(open()?));
