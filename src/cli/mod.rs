@@ -107,6 +107,8 @@ enum Command {
         /// A config with one
         to_config: PathBuf,
     },
+    /// Make a damaged embedded store or state file usable, and list what could not be read
+    Repair(ConfigArgs),
     /// Ask a running instance whether it is alive, for a container's health check
     Health {
         /// Also whether its store works
@@ -264,6 +266,7 @@ impl Cli {
             Some(Command::Migrate { from_config, to_config }) => {
                 stores::migrate(Config::load(Some(&from_config))?, Config::load(Some(&to_config))?).await
             }
+            Some(Command::Repair(config)) => stores::repair(Config::load(config.path())?).await,
             Some(Command::Demo) => demo::run().await,
             Some(Command::Health { ready, instance }) => live::health(&instance, ready).await,
             Some(Command::Status(instance)) => live::status(&instance).await,

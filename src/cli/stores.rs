@@ -1,12 +1,12 @@
-//! `harepost queues delete` and `harepost migrate`.
+//! `harepost queues delete`, `harepost migrate` and `harepost repair`.
 
 use std::io::{self, Write};
 
 use super::{CliResult, ProgressReporter};
 use crate::config::Config;
-use crate::store::Settings;
 use crate::store::migrate::{self, Moved};
 use crate::store::rabbit::{Deletion, RabbitStore, mark};
+use crate::store::{Settings, embedded};
 
 pub async fn delete_queues(config: Config, force: bool) -> CliResult {
     let settings = match config.store {
@@ -72,4 +72,27 @@ pub async fn migrate(from: Config, to: Config) -> CliResult {
     } else {
         Err(format!("{} are still in {}.", left.join(" and "), from.path.display()).into())
     }
+}
+
+pub async fn repair(config: Config) -> CliResult {
+    let mut out = io::stdout();
+    let report = match &config.store {
+        Settings::Embedded(settings) => embedded::repair_if_damaged(settings)?,
+        Settings::Rabbit(_) => None,
+    };
+    if let Some(report) = &report {
+        report.losses().try_for_each(|line| writeln!(out, "{line}"))?;
+        writeln!(out, "The store is repaired: {report}")?;
+    }
+    match config.control.repair().await? {
+        Some((saved, old)) => writeln!(
+            out,
+            "What was set through the API is repaired: {saved} things are saved, and some may be lost. The old file is kept \
+             as {}. Start Harepost, and then import a backup, or run `harepost import --nothing`.",
+            old.display()
+        )?,
+        None if report.is_none() => writeln!(out, "Nothing is damaged.")?,
+        None => {}
+    }
+    Ok(())
 }

@@ -261,6 +261,14 @@ impl Settings {
         Ok(count)
     }
 
+    /// Repairs the instance's own file if it is damaged. Gives how many things are saved, and where the old file is.
+    pub async fn repair(&self) -> Result<Option<(usize, PathBuf)>, Error> {
+        let Some(mut file) = self.file.as_deref().map(|path| ControlFile::new(path, None)) else {
+            return Ok(None);
+        };
+        on_disk(move || file.repair(crate::clock::time())).await
+    }
+
     /// The stream's name, if there is one.
     pub fn stream_name(&self) -> Option<String> {
         self.stream().map(|address| address.name)

@@ -3,8 +3,8 @@
 //! The table `changes` holds what an earlier release knows, in the form that it reads. `revisions` holds
 //! the revision of each of those, and the whole entry for the other kinds.
 
-use std::fs::{DirBuilder, File};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::fs::File;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use rusqlite::Connection;
 
 use super::Error;
 use super::seal::Sealer;
-use crate::core::control::{Change, KEEP_CANCELLATIONS, SavedCopy, StateEntry, StateSave};
+use crate::core::control::{Change, ControlState, KEEP_CANCELLATIONS, SavedCopy, StateEntry, StateSave};
 use crate::core::time::Time;
 use crate::sqlite;
 
@@ -50,6 +50,10 @@ pub struct ControlFile {
 /// The inode, size and time of the file, and the inode of its log.
 type FileStamp = (Option<(u64, u64, i64, i64)>, Option<u64>);
 
+fn is_damage(cause: &FileError) -> bool {
+    cause.downcast_ref().is_some_and(sqlite::is_damage) || cause.is::<DamagedRow>()
+}
+
 impl ControlFile {
     pub fn new(path: &Path, sealer: Option<Sealer>) -> Self {
         Self { path: path.into(), sealer, sql: None, left: None, before: None }
@@ -60,8 +64,7 @@ impl ControlFile {
     }
 
     fn unusable(&self, cause: FileError) -> Error {
-        let is_damaged = cause.downcast_ref().is_some_and(sqlite::is_damage) || cause.is::<DamagedRow>();
-        let cure = if is_damaged { ". Stop Harepost, and run `harepost repair`" } else { "" };
+        let cure = if is_damage(&cause) { ". Stop Harepost, and run `harepost repair`" } else { "" };
         Error::File(format!("{} cannot be used: {cause}{cure}", self.path.display()))
     }
 
@@ -71,16 +74,15 @@ impl ControlFile {
         }
         // It holds secrets, so it is for its owner alone. Closing a file would end SQLite's locks on it.
         if !self.path.exists() {
-            DirBuilder::new().recursive(true).mode(0o700).create(self.path.parent().unwrap_or(&self.path))?;
+            sqlite::make_folder(self.path.parent().unwrap_or(&self.path))?;
             File::options().create(true).append(true).mode(0o600).open(&self.path)?;
         }
-        let sql = Connection::open(&self.path)?;
+        let sql = sqlite::open(&self.path)?;
         sql.busy_timeout(Duration::from_secs(10))?;
         if sql.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))? > VERSION {
             return Err("a newer Harepost wrote it".into());
         }
-        let modes = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA temp_store = MEMORY";
-        sql.execute_batch(modes)?;
+        sql.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")?;
         if !sql.table_exists(None, "file")? {
             sql.execute_batch(&format!("BEGIN IMMEDIATE; {SCHEMA} COMMIT"))?;
         }
@@ -146,7 +148,10 @@ impl ControlFile {
                 transaction.execute_batch("DELETE FROM changes; DELETE FROM revisions")?;
             }
             save.entries.iter().try_for_each(|entry| self.write_entry(&transaction, entry, save.is_whole))?;
-            self.before.take().map(|before| transaction.execute("UPDATE file SET id = ?, writes = ?", before)).transpose()?;
+            self.before
+                .take()
+                .map(|before| transaction.execute("UPDATE file SET id = ?, writes = ?", before))
+                .transpose()?;
             transaction
                 .prepare_cached("UPDATE file SET writes = writes + 1, had_peers = ?")?
                 .execute([save.had_peers])?;
@@ -214,6 +219,44 @@ impl ControlFile {
     pub fn set_aside(&mut self, ending: &str) -> Result<Option<PathBuf>, Error> {
         (self.sql, self.before) = (None, self.left.take().map(|(identity, _)| identity).or(self.before));
         sqlite::set_aside(&self.path, ending).map_err(|cause| self.unusable(cause.into()))
+    }
+
+    /// Puts what can be read of a damaged file in a new one, which says that more is lost. Gives how many things
+    /// are saved, and where the old file is. Nothing if the file is sound.
+    pub fn repair(&mut self, now: Time) -> Result<Option<(usize, PathBuf)>, Error> {
+        let check = |file: &mut Self| {
+            let sql = file.connect()?;
+            let verdict: String = sql.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0))?;
+            file.each_entry(&sql, |_, _| ()).and(if verdict == "ok" {
+                Ok(())
+            } else {
+                Err(DamagedRow.into())
+            })
+        };
+        match self.path.exists().then(|| check(self)) {
+            Some(Err(cause)) if is_damage(&cause) => {}
+            checked => return checked.transpose().map(|_| None).map_err(|cause| self.unusable(cause)),
+        }
+        let mut state = ControlState::default();
+        // From both ends, since each reading stops at the damage.
+        for order in ["ASC", "DESC"] {
+            let mut read = || {
+                let sql = sqlite::open(&self.path)?;
+                let mut query =
+                    sql.prepare(&format!("SELECT change FROM changes ORDER BY subject {order}"))?;
+                let mut rows = query.query([])?;
+                while let Some(row) = rows.next()? {
+                    let change = self.open_row(row.get_ref(0)?.as_bytes().unwrap_or_default());
+                    change.into_iter().for_each(|(change, _)| state.load(&change.at(1)));
+                }
+                Ok::<_, rusqlite::Error>(())
+            };
+            let _ = read();
+        }
+        state.load(&Change::Lost(Some(now.0)).at(now.0));
+        let old = self.set_aside("damaged")?.unwrap_or_default();
+        self.write(&StateSave { entries: state.entries().collect(), is_whole: true, had_peers: false })?;
+        Ok(Some((state.size(), old)))
     }
 
     pub fn remove(mut self) -> Result<(), Error> {

@@ -1,7 +1,7 @@
 //! The database file: opening it, its schema, and its space on the disk.
 
-use std::fs::{DirBuilder, File, TryLockError};
-use std::os::unix::fs::DirBuilderExt;
+use std::fs::{File, TryLockError};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -9,8 +9,9 @@ use rusqlite::{Connection, OpenFlags, Transaction, TransactionBehavior};
 
 use super::{Error, ErrorKind};
 use crate::core::store::Entry;
+use crate::sqlite::{self, make_folder};
 
-const FILE: &str = "jobs.db";
+pub(super) const FILE: &str = "jobs.db";
 const APPLICATION_ID: u32 = u32::from_be_bytes(*b"Hare");
 /// Each takes the schema to the next version. What a release wrote must stay readable, so
 /// these are only ever added to.
@@ -19,7 +20,9 @@ const MIGRATIONS: [&str; 2] =
 
 /// How long to wait for another process's write.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(10);
-const PAGE: u64 = 4096;
+const PAGE: u64 = super::pages::PAGE as u64;
+/// How long a command waits for a service that is putting the file in place.
+const INSTALL_WAIT: Duration = Duration::from_secs(2);
 /// New jobs leave this much of the disk, since finishing the old ones needs space too. Their
 /// callbacks may use half of it.
 const RESERVE: u64 = 32 << 20;
@@ -34,11 +37,13 @@ const MAX_RECLAIMED: u32 = 4096;
 pub struct Db {
     pub(super) sql: Connection,
     path: PathBuf,
+    /// The inodes of the file and of its log, when it was opened.
+    inodes: [Option<u64>; 2],
 }
 
 /// The lock file that the one process which hands out jobs holds. The system lets go of it however that
-/// ends.
-pub struct Lock(#[expect(dead_code, reason = "held, not read")] File);
+/// ends. It has the id of the store that was last served from its folder.
+pub struct Lock(File);
 
 /// The bytes of the disk that each kind of write may still take.
 #[derive(Default)]
@@ -57,9 +62,16 @@ pub(super) fn space_for(entries: &[Entry]) -> u64 {
     entries.iter().map(|entry| space_for_row(entry.size())).sum()
 }
 
-fn make_folder(path: &Path) -> std::io::Result<()> {
-    // Jobs can hold credentials.
-    DirBuilder::new().recursive(true).mode(0o700).create(path)
+fn inodes(folder: &Path) -> [Option<u64>; 2] {
+    let file = folder.join(FILE);
+    [&file, &sqlite::log_of(&file)].map(|path| path.metadata().ok().map(|found| found.ino()))
+}
+
+/// Opens the file, which is made or brought up to date if need be.
+pub(super) fn create(file: &Path) -> Result<Connection, ErrorKind> {
+    let mut sql = sqlite::open(file)?;
+    migrate(&mut sql, &MIGRATIONS)?;
+    Ok(sql)
 }
 
 impl Lock {
@@ -75,7 +87,12 @@ impl Lock {
     pub fn take(path: &Path) -> Result<Self, Error> {
         let take = || {
             make_folder(path)?;
-            let file = File::options().create(true).append(true).open(path.join("lock"))?;
+            let file = File::options()
+                .create(true)
+                .read(true)
+                .write(true)
+                .truncate(false)
+                .open(path.join("lock"))?;
             // `is_taken` holds it for a moment.
             let try_again = |_| {
                 std::thread::sleep(Duration::from_millis(100));
@@ -89,22 +106,82 @@ impl Lock {
         };
         take().map_err(|problem| Error { path: path.into(), problem })
     }
+
+    /// Takes the lock anew if its file has been deleted.
+    pub(super) fn renew(&mut self, path: &Path) -> Result<(), Error> {
+        let inode = |file: std::io::Result<std::fs::Metadata>| file.ok().map(|file| file.ino());
+        if inode(self.0.metadata()) != inode(path.join("lock").metadata()) {
+            *self = Self::take(path)?;
+        }
+        Ok(())
+    }
+
+    /// Gives the id that it had before.
+    pub(super) fn replace_store_id(&self, id: u32) -> std::io::Result<Option<u32>> {
+        let mut text = [0; 8];
+        let before = self.0.read_exact_at(&mut text, 0).ok();
+        let before = before.and_then(|()| u32::from_str_radix(str::from_utf8(&text).ok()?, 16).ok());
+        if before != Some(id) {
+            self.0.write_all_at(format!("{id:08x}\n").as_bytes(), 0)?;
+            self.0.sync_all()?;
+        }
+        Ok(before)
+    }
 }
 
 impl Db {
+    /// For all but the service. It makes no file in the place of one that a service has open.
     pub fn open(path: &Path) -> Result<Self, Error> {
+        let began = std::time::Instant::now();
+        while !path.join(FILE).exists() && Lock::is_taken(path) == Some(true) {
+            if began.elapsed() > INSTALL_WAIT {
+                return Err(Error { path: path.into(), problem: ErrorKind::Missing });
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        Self::open_locked(path)
+    }
+
+    pub(super) fn open_locked(path: &Path) -> Result<Self, Error> {
         let open = || {
             make_folder(path)?;
+            sqlite::choose_temporary_folder(path);
             let file = path.join(FILE);
             if file.exists() {
                 // Read-only, since even closing a writable connection can change the file.
                 version(&Connection::open_with_flags(&file, OpenFlags::SQLITE_OPEN_READ_ONLY)?)?;
+            } else {
+                super::repair::finish_install(path)?;
             }
-            let mut sql = Connection::open(&file)?;
-            migrate(&mut sql, &MIGRATIONS)?;
-            Ok(Self { sql, path: path.into() })
+            let sql = create(&file)?;
+            // A new file gets its log when it is first read.
+            version(&sql)?;
+            Ok(Self { sql, path: path.into(), inodes: inodes(path) })
         };
         open().map_err(|problem| Error { path: path.into(), problem })
+    }
+
+    pub(super) fn folder(&self) -> &Path {
+        &self.path
+    }
+
+    pub(super) fn file(&self) -> PathBuf {
+        self.path.join(FILE)
+    }
+
+    /// Whether the folder still has the file that is open, and its log.
+    pub(super) fn is_in_place(&self) -> Result<bool, Error> {
+        let is_in_place = inodes(&self.path) == self.inodes;
+        match is_in_place && self.file().metadata().is_ok_and(|file| file.len() < PAGE) {
+            true => Err(self.error(ErrorKind::Emptied)),
+            false => Ok(is_in_place),
+        }
+    }
+
+    /// Takes the connection, and leaves one on which all fails.
+    pub(super) fn take(&mut self) -> Option<Self> {
+        let sql = std::mem::replace(&mut self.sql, Connection::open_in_memory().ok()?);
+        Some(Self { sql, path: self.path.clone(), inodes: self.inodes })
     }
 
     pub fn require(path: &Path) -> Result<(), Error> {

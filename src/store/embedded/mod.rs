@@ -18,9 +18,12 @@ use crate::core::store::Entry;
 
 mod dead;
 mod file;
+mod keeper;
 pub(super) mod marks;
 mod order;
+mod pages;
 mod recaller;
+mod repair;
 mod retry;
 mod rows;
 mod serve;
@@ -29,6 +32,7 @@ mod worker;
 pub use dead::EmbeddedDeadReader;
 pub(super) use dead::Table;
 pub(super) use file::{Db, Lock};
+pub use repair::repair_if_damaged;
 pub(super) use retry::retry;
 pub use serve::OpenEmbeddedStore;
 
@@ -62,12 +66,30 @@ enum ErrorKind {
     Foreign,
     #[error("does not exist")]
     Missing,
+    #[error("has a file that was emptied")]
+    Emptied,
+    #[error(
+        "has a file in which no job can be found, and is left untouched. `harepost repair` puts an empty one in its place"
+    )]
+    Unreadable,
+    #[error("has had its file replaced just now, so the job may not be stored")]
+    Replaced,
     #[error("is on a disk that is nearly full")]
     Full,
     #[error("cannot be used: {0}")]
     Io(#[from] std::io::Error),
-    #[error("cannot be used: {0}")]
+    #[error("cannot be used: {0}{cure}", cure = if crate::sqlite::is_damage(.0) { ". Stop Harepost, and run `harepost repair`" } else { "" })]
     Sql(#[from] rusqlite::Error),
+}
+
+impl Error {
+    /// Whether only a repair can help.
+    fn is_damage(&self) -> bool {
+        match &self.problem {
+            ErrorKind::Sql(error) => crate::sqlite::is_damage(error),
+            other => matches!(other, ErrorKind::Emptied),
+        }
+    }
 }
 
 pub fn admit(settings: &Settings, entries: &[Entry]) -> Result<(), Error> {
@@ -75,7 +97,8 @@ pub fn admit(settings: &Settings, entries: &[Entry]) -> Result<(), Error> {
     db.check_space(file::space_for(entries))?;
     db.commit(true, |sql| {
         entries.iter().try_for_each(|entry| rows::insert(sql, entry, clock::time(), &mut Vec::new()))
-    })
+    })?;
+    if db.is_in_place()? { Ok(()) } else { Err(db.error(ErrorKind::Replaced)) }
 }
 
 pub fn count(settings: &Settings) -> Result<super::Depths, Error> {

@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::file::{FreeSpace, space_for, space_for_row};
+use super::keeper::FileKeeper;
 use super::recaller::EmbeddedRecaller;
 use super::rows::{self, DecodedRow};
-use super::{Db, Error, ErrorKind, Lock, Settings, order};
+use super::{Db, Error, ErrorKind, Settings, order};
 use crate::clock;
 use crate::core::duplicate::DuplicateKey;
 use crate::core::job::Progress;
@@ -53,7 +54,7 @@ pub enum WorkerEvent {
 /// The state of the database's thread.
 pub struct Worker {
     db: Db,
-    _lock: Lock,
+    keeper: FileKeeper,
     settings: Settings,
     /// The size of each job that is handed out, or settled but not yet written.
     leased: HashMap<i64, usize>,
@@ -73,14 +74,14 @@ pub struct Worker {
 
 impl Worker {
     pub fn new(settings: Settings) -> Result<Self, Error> {
-        let lock = Lock::take(&settings.path)?;
-        let db = Db::open(&settings.path)?;
-        // A migration may have been cut short.
-        db.commit(false, |sql| order::advance_all(sql, clock::time()))?;
-        let latest = rows::last_admitted(&db.sql).map_err(|error| db.error(error))?;
+        let (keeper, db, latest) = FileKeeper::open(&settings.path, |db| {
+            // A migration may have been cut short, or a repair has lost the first job of a key.
+            db.commit(false, |sql| order::advance_all(sql, clock::time()))?;
+            rows::last_admitted(&db.sql).map_err(|error| db.error(error))
+        })?;
         Ok(Self {
             db,
-            _lock: lock,
+            keeper,
             settings,
             leased: HashMap::new(),
             leased_bytes: 0,
@@ -100,7 +101,10 @@ impl Worker {
         loop {
             self.hand_out(reports);
             let first = match commands.recv_timeout(POLL_INTERVAL) {
-                Err(RecvTimeoutError::Disconnected) => return self.write(Vec::new()),
+                Err(RecvTimeoutError::Disconnected) => {
+                    self.write(Vec::new());
+                    return self.keep_in_place();
+                }
                 command => command.ok(),
             };
             let (mut writes, mut wakes) = (Vec::new(), Vec::new());
@@ -127,11 +131,18 @@ impl Worker {
             }
             if maintained.elapsed() >= MAINTENANCE_INTERVAL {
                 maintained = Instant::now();
+                self.keep_in_place();
                 self.maintain();
             }
             if std::mem::replace(&mut was_working, !self.in_trouble) != was_working {
                 let _ = reports.send(WorkerEvent::IsWorking(was_working));
             }
+        }
+    }
+
+    fn keep_in_place(&mut self) {
+        if let Err(error) = self.keeper.keep_in_place(&mut self.db) {
+            self.complain(&error);
         }
     }
 
@@ -206,6 +217,9 @@ impl Worker {
     fn write(&mut self, mut writes: Vec<WriteBatch>) {
         let (mut used, postponed) = self.postpone_what_does_not_fit();
         let space = if writes.is_empty() { Ok(FreeSpace::default()) } else { self.db.space() };
+        // Its folder may have been deleted.
+        let again = |_| self.keeper.keep_in_place(&mut self.db).and_then(|()| self.db.space());
+        let space = space.or_else(again);
         let written = space.and_then(|FreeSpace { for_jobs, for_callbacks, .. }| {
             let mut has_refused_ordered = false;
             let too_large = writes.extract_if(.., |(entries, _)| {
@@ -292,6 +306,9 @@ impl Worker {
         })?;
         self.superseded.append(&mut superseded);
         std::mem::take(&mut self.unwritten).into_iter().for_each(|(key, _)| self.release(key));
+        if !writes.is_empty() {
+            self.keeper.keep_in_place(&mut self.db)?;
+        }
         Ok(results)
     }
 
@@ -304,11 +321,16 @@ impl Worker {
                 keys::expire(sql, clock::time(), keys::MAX_KEYS)
             })?;
             self.db.reclaim(self.in_trouble)?;
+            self.db.is_in_place()?.then_some(()).ok_or_else(|| self.db.error(ErrorKind::Missing))?;
             self.db.check_space(1)
         };
         match maintain() {
             Err(error) => self.complain(&error),
-            Ok(()) if self.unwritten.is_empty() && std::mem::take(&mut self.in_trouble) => {
+            Ok(())
+                if self.unwritten.is_empty()
+                    && !self.keeper.has_failed()
+                    && std::mem::take(&mut self.in_trouble) =>
+            {
                 tracing::info!("The store works again")
             }
             Ok(()) => {}
@@ -316,13 +338,22 @@ impl Worker {
     }
 
     fn complain(&mut self, error: &Error) {
+        if self.keeper.repair(&mut self.db, error) {
+            let advanced = self.db.commit(false, |sql| order::advance_all(sql, clock::time()));
+            return advanced.unwrap_or_else(|error| tracing::error!("{error}"));
+        }
         if !std::mem::replace(&mut self.in_trouble, true) {
             let outlook = if matches!(error.problem, ErrorKind::Full) {
                 "New jobs are refused until there is space"
             } else {
                 "This will be tried again"
             };
-            tracing::error!("{error}. {outlook}; no job is lost");
+            let comfort = if error.is_damage() || matches!(error.problem, ErrorKind::Missing) {
+                ""
+            } else {
+                "; no job is lost"
+            };
+            tracing::error!("{error}. {outlook}{comfort}");
         }
     }
 }
