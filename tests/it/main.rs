@@ -17,6 +17,7 @@ mod compatibility;
 mod connections;
 mod contract;
 mod credentials;
+mod damage;
 mod dead_letters;
 mod destinations;
 mod devices;
