@@ -13,9 +13,10 @@ use serde::Serialize;
 use serde_json::Value as Json;
 use tokio::time::{timeout, timeout_at};
 
-use super::idempotency::{self, IdempotencyKey};
+use super::idempotency::{self, IdempotencyKey, KeyedRequest};
 use super::response::Problem;
 use super::{ApiRequest, ApiState, destinations};
+use crate::clock;
 use crate::core::field::{self, FieldType};
 use crate::core::job::Reason;
 use crate::core::message::{Field, FieldValue, IncomingMessage, Message};
@@ -104,7 +105,11 @@ pub async fn post(
     let (fields, key) =
         (header_fields(&request, handle), IdempotencyKey::read(&request, "jobs", login.as_deref())?);
     let (body, permit) = read_body(request, handle).await?;
-    let read = |payload| handle.read(incoming(payload, &fields, &login));
+    let key = key.map(|key| key.with_body(&body, clock::time()));
+    let read = |payload, index| {
+        let made_id = key.as_ref().map(|key| key.made_id(index));
+        handle.read(IncomingMessage { made_id, ..incoming(payload, &fields, &login) })
+    };
     let read_all = async |items: Vec<Bytes>| {
         let most = MAX_COPIED_FIELDS / fields_size(&fields).max(1);
         if items.len() > most {
@@ -124,13 +129,13 @@ pub async fn post(
             read_in_turn += item.len().max(BYTES_PER_TURN / JOBS_PER_TURN);
             let nothing_stored =
                 |error| Problem::invalid(format!("Job at index {index}: {error}. Nothing was stored"));
-            jobs.extend(read(item).map_err(|refusal| nothing_stored(refusal.letter.error))?);
+            jobs.extend(read(item, index).map_err(|refusal| nothing_stored(refusal.letter.error))?);
         }
         Ok::<_, Problem>((JobIds::of(&jobs), jobs))
     };
     let (ids, jobs) = match split_list(&body)? {
         Some(items) => read_all(items).await?,
-        None => match read(body.clone()) {
+        None => match read(body.clone(), 0) {
             Ok(jobs) => (JobIds::MessageId(jobs.iter().map(|job| job.message.id()).collect()), jobs),
             Err(refusal) => {
                 read_all(split_lines(&body)?.ok_or_else(|| Problem::invalid(refusal.letter.error))?).await?
@@ -148,7 +153,7 @@ pub async fn post(
     jobs.iter()
         .filter_map(|job| job.destination.as_deref())
         .try_for_each(|name| destinations::require(state, name))?;
-    store(jobs, StoredJobs { ids, warnings }, key.map(|key| (key, body)), permit, handle).await
+    store(jobs, StoredJobs { ids, warnings }, key, permit, handle).await
 }
 
 pub async fn post_event(
@@ -160,29 +165,34 @@ pub async fn post_event(
         (header_fields(&request, handle), IdempotencyKey::read(&request, "messages", login.as_deref())?);
     let (body, permit) = read_body(request, handle).await?;
     in_time(handle.limits.budget.turn_for_jobs(1)).await?;
-    let jobs = handle.read_event(incoming(body.clone(), &fields, &login)).map_err(|refusal| match refusal
-        .letter
-        .reason
-    {
+    let key = key.map(|key| key.with_body(&body, clock::time()));
+    let event = IncomingMessage {
+        made_id: key.as_ref().map(|key| key.made_id(0)),
+        ..incoming(body, &fields, &login)
+    };
+    let jobs = handle.read_event(event).map_err(|refusal| match refusal.letter.reason {
         Reason::Unrouted => Problem::new(StatusCode::UNPROCESSABLE_ENTITY, refusal.letter.error),
         _ => Problem::invalid(refusal.letter.error),
     })?;
     let answer = StoredJobs::of(&jobs, Vec::new());
-    store(jobs, answer, key.map(|key| (key, body)), permit, handle).await
+    store(jobs, answer, key, permit, handle).await
 }
 
-/// A key comes with the body of its request.
 pub async fn store(
     mut jobs: Vec<Entry>,
     answer: StoredJobs,
-    key: Option<(IdempotencyKey, Bytes)>,
+    request: Option<KeyedRequest>,
     permit: MemoryPermit,
     handle: &SourceHandle,
 ) -> Result<Bytes, Problem> {
     let (count, answer) = (jobs.len(), answer.to_body());
-    let key = key.map(|(key, body)| key.record(&body, &answer));
+    let key = request.as_ref().map(|request| request.record(&answer));
     jobs.first_mut().into_iter().for_each(|first| first.request_key = key.clone().map(Box::new));
-    let Err((index, error)) = in_time(handle.admit(jobs, permit).try_once()).await? else {
+    let written = in_time(handle.admit(jobs, permit).try_once()).await;
+    if matches!(written, Err(_) | Ok(Err((_, WriteError::Unavailable(_) | WriteError::Unstorable(_))))) {
+        request.iter().for_each(KeyedRequest::note_unfinished);
+    }
+    let Err((index, error)) = written? else {
         return Ok(answer);
     };
     Err(match error {

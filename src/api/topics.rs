@@ -39,10 +39,19 @@ pub async fn post(
     jobs::in_time(handle.limits.budget.turn_for_jobs(1)).await?;
     let (message, sender) =
         (Message { payload: payload.clone(), ..message }, Sender { user, client_id: None });
-    match handle.read(IncomingMessage { message, topic, login, sender, ..IncomingMessage::default() }) {
+    let key = key.map(|key| key.with_body(&payload, crate::clock::time()));
+    let made_id = key.as_ref().map(|key| key.made_id(0));
+    match handle.read(IncomingMessage {
+        message,
+        topic,
+        login,
+        sender,
+        made_id,
+        ..IncomingMessage::default()
+    }) {
         Ok(entries) => {
             let answer = StoredJobs::of(&entries, Vec::new());
-            jobs::store(entries, answer, key.map(|key| (key, payload)), permit, handle).await
+            jobs::store(entries, answer, key, permit, handle).await
         }
         Err(rejected) if rejected.must_keep => {
             let warning = format!(

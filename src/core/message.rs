@@ -112,6 +112,8 @@ pub struct IncomingMessage {
     pub received: Option<Time>,
     /// Set if the adapter found it unusable whatever its payload says.
     pub decode_error: Option<String>,
+    /// The id for it if it has none of its own, in place of a random one.
+    pub made_id: Option<String>,
 }
 
 impl IncomingMessage {
@@ -134,7 +136,15 @@ impl IncomingMessage {
             ..message.clone()
         };
         let (topic, sender) = (source_info.topic.clone(), source_info.sender.clone());
-        Some(Self { message, topic, login: None, sender, received: received.map(Time), decode_error })
+        Some(Self {
+            made_id: None,
+            message,
+            topic,
+            login: None,
+            sender,
+            received: received.map(Time),
+            decode_error,
+        })
     }
 }
 

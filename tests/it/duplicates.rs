@@ -7,9 +7,10 @@ use serde_json::{Value, json};
 use crate::contract::on_both_stores;
 use crate::destinations::cancel;
 use crate::http_api::API;
-use crate::support::free_port;
+use crate::support::broker::Broker;
 use crate::support::http::{Answer, Caller, connect};
 use crate::support::rig::Rig;
+use crate::support::{eventually, free_port};
 
 on_both_stores!(
     a_repeated_request_gets_its_first_answer_and_stores_nothing,
@@ -99,4 +100,23 @@ fn keys_that_cannot_be_saved_are_kept_in_memory_with_a_warning() {
     let [first, second] = [(); 2].map(|()| post(&rig, "", "k", &rig.job("/")));
     assert!(first.status == 202 && first.body == second.body);
     assert!(rig.warning("duplicate_keys").contains("only in memory"));
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_list_that_was_partly_stored_keeps_its_ids_and_only_the_rest_is_stored_even_after_a_restart() {
+    let (broker, rig) = (Broker::shared(), Rig::new(&format!("Type = classic\nPrefetchCount = 10\n{API}")));
+    broker.set_policy(&format!("^{}$", rig.name), &json!({"max-length": 20, "overflow": "reject-publish"}));
+    let list: Value =
+        (0..100).map(|n| json!({"url": rig.receiver.url("/"), "body": n.to_string()})).collect();
+    let service = rig.start();
+    assert_eq!(post(&rig, "", "k", &list).status, 503);
+    service.stop();
+    let _service = rig.start();
+    let answer = eventually("the whole list", || {
+        Some(post(&rig, "", "k", &list)).filter(|answer| answer.status == 202)
+    });
+    let ids = &answer.json()["message_ids"];
+    (0..100).for_each(|n| assert_eq!(rig.receiver.job(ids[n].as_str().unwrap()).body, n.to_string()));
+    assert_eq!(rig.receiver.count(), 100);
 }

@@ -114,7 +114,7 @@ impl Router {
     }
 
     pub fn route(&self, fallback: Fallback, incoming: IncomingMessage, now: Time) -> Routed {
-        let IncomingMessage { mut message, topic, login, sender, received, mut decode_error } =
+        let IncomingMessage { mut message, topic, login, sender, received, mut decode_error, made_id } =
             bounds::bounded(incoming);
         // The API takes envelopes and events on paths of their own.
         let fallback =
@@ -152,7 +152,9 @@ impl Router {
             None if size > max => invalid(EnvelopeError::TooLarge { size, max }.to_string()),
             None => {
                 let input = RouteInput::new(&source_info.topic, &message, &sender, received);
-                self.jobs(fallback, &input, &message, &source_info, login.as_deref().unwrap_or_default(), now)
+                let naming =
+                    Naming { login: login.as_deref().unwrap_or_default(), made_id: made_id.as_deref() };
+                self.jobs(fallback, &input, &message, &source_info, naming, now)
             }
         };
         let (id, reason, error, must_keep) = match jobs {
@@ -190,7 +192,7 @@ impl Router {
         input: &RouteInput,
         message: &Message,
         from: &SourceInfo,
-        login: &str,
+        naming: Naming,
         now: Time,
     ) -> Result<Vec<Entry>, NoJob> {
         let (mut routed, mut large_bodies, mut is_filtered) = (Vec::new(), Vec::new(), false);
@@ -212,10 +214,10 @@ impl Router {
         }
         let unrouted = |error| Err(NoJob::Rejected(None, Reason::Unrouted, error));
         match (fallback, &self.hub) {
-            _ if !routed.is_empty() => self.fan_out(routed, message, from.clone(), login, now),
+            _ if !routed.is_empty() => self.fan_out(routed, message, from.clone(), naming, now),
             _ if is_filtered => Err(NoJob::Dropped(Skip::Filtered)),
             (Fallback::Envelope, _) => {
-                Ok(vec![self.job(message.clone(), Bytes::new(), from.clone(), Some(login), now)?])
+                Ok(vec![self.job(message.clone(), Bytes::new(), from.clone(), Some(naming), now)?])
             }
             (Fallback::Event, Some(hub)) => {
                 let envelopes = hub
@@ -228,7 +230,7 @@ impl Router {
                     jobs.collect(),
                     message,
                     SourceInfo { kind: JobKind::Hub, ..from.clone() },
-                    login,
+                    naming,
                     now,
                 )
             }
@@ -246,12 +248,12 @@ impl Router {
         begun: Vec<(&str, RoutedJob)>,
         message: &Message,
         from: SourceInfo,
-        login: &str,
+        naming: Naming,
         now: Time,
     ) -> Result<Vec<Entry>, NoJob> {
         let (given, is_single) = (given_id(message), from.kind == JobKind::Plain && begun.len() == 1);
         let (shared_id, shared_body) = (
-            LazyCell::new(|| given.clone().unwrap_or_else(new_id)),
+            LazyCell::new(|| given.clone().unwrap_or_else(|| naming.make_id())),
             LazyCell::new(|| body_member(&message.payload)),
         );
         let jobs = begun.iter().map(|(name, RoutedJob { envelope, body, id, ordering_key })| {
@@ -273,8 +275,8 @@ impl Router {
                 body.as_ref().unwrap_or_else(|| &shared_body),
                 SourceInfo { host_from_config: true, ..from.clone() },
             );
-            let login = (own_id.is_some() || given.is_some()).then_some(login);
-            self.job(job, body.clone(), from, login, now).map_err(|problem| match problem {
+            let naming = (own_id.is_some() || given.is_some()).then_some(naming);
+            self.job(job, body.clone(), from, naming, now).map_err(|problem| match problem {
                 // As when the id or the key is too long.
                 NoJob::Rejected(.., error) if own_id.is_some() || ordering_key.is_some() => {
                     NoJob::Failed(error)
@@ -286,13 +288,13 @@ impl Router {
         jobs.collect()
     }
 
-    /// Checks an envelope, and pins what must not change while it is stored. With no `login`, its id is not the publisher's.
+    /// Checks an envelope, and pins what must not change while it is stored. With no `naming`, its id is not the publisher's.
     fn job(
         &self,
         mut message: Message,
         body: Bytes,
         from: SourceInfo,
-        login: Option<&str>,
+        naming: Option<Naming>,
         now: Time,
     ) -> Result<Entry, NoJob> {
         if message.payload.len() + body.len() > self.storable() {
@@ -305,7 +307,11 @@ impl Router {
         let own = |id| if let JobId::Own(id) = id { Some(id) } else { None };
         message.source_info = Some(Arc::new(from));
         // Spares the digest that a message with no id would get.
-        let made_id = message.protocol_id.as_ref().is_none_or(String::is_empty).then(new_id);
+        let made_id = message
+            .protocol_id
+            .as_ref()
+            .is_none_or(String::is_empty)
+            .then(|| naming.map_or_else(new_id, Naming::make_id));
         let has_made_id = made_id.is_some();
         message.protocol_id = made_id.or(message.protocol_id.take());
         let job = envelope::read(&message, &self.envelope, now).map_err(|invalid| {
@@ -323,10 +329,11 @@ impl Router {
         }
         set(&mut message, Field::MessageId, FieldValue::Text(job.id.as_str().to_owned()));
         let is_given = !has_made_id || message.protocol_id.as_deref() != Some(job.id.as_str());
-        let key = self.drop_duplicates.zip(login).filter(|_| is_given).map(|(time, login)| {
-            let hash = duplicate::hash(&["id", &self.source, login, job.id.as_str()].map(str::as_bytes));
-            Box::new(DuplicateKey { hash, until: now + time, answer: None })
-        });
+        let key =
+            self.drop_duplicates.zip(naming).filter(|_| is_given).map(|(time, Naming { login, .. })| {
+                let hash = duplicate::hash(&["id", &self.source, login, job.id.as_str()].map(str::as_bytes));
+                Box::new(DuplicateKey { hash, until: now + time, answer: None })
+            });
         let Message { payload, fields, source_info, .. } = message;
         let flow = (&self.source, &job.destination, &job.request.url.origin, job.request.url.path.path());
         Ok(Entry {
@@ -338,6 +345,19 @@ impl Router {
             key,
             ..Entry::job(Message { payload, fields, source_info, ..Message::default() })
         })
+    }
+}
+
+/// Whose ids a message's jobs have, and which id they get if it gives none.
+#[derive(Clone, Copy)]
+struct Naming<'a> {
+    login: &'a str,
+    made_id: Option<&'a str>,
+}
+
+impl Naming<'_> {
+    fn make_id(self) -> String {
+        self.made_id.map_or_else(new_id, str::to_owned)
     }
 }
 

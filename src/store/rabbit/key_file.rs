@@ -4,7 +4,6 @@
 //! between the two can let a duplicate through, but no job is ever dropped that was not stored.
 
 use std::collections::{HashMap, HashSet};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -12,7 +11,7 @@ use std::time::{Duration, Instant};
 use rusqlite::Connection;
 
 use crate::clock;
-use crate::core::duplicate::{DuplicateKey, KeyHash};
+use crate::core::duplicate::{self, DuplicateKey, KeptAnswer, KeyHash};
 use crate::core::store::{Entry, WriteError};
 use crate::store::keys;
 use crate::warnings::{WarningKind, Warnings};
@@ -31,9 +30,21 @@ pub struct KeyFile {
     has_warned: bool,
 }
 
+fn request_key(entries: &[Entry]) -> Option<&DuplicateKey> {
+    entries.first()?.request_key.as_deref()
+}
+
+/// The key under which a request that was partly stored has a byte for each entry, which says whether that is.
+/// It holds only for the same request with the same ids.
+fn progress_hash(key: &DuplicateKey) -> KeyHash {
+    let (request, ids) =
+        key.answer.as_ref().map(|answer| (answer.request, &answer.body[..])).unwrap_or_default();
+    duplicate::hash(&[&key.hash, &request, ids])
+}
+
 fn hashes(entries: &[Entry]) -> impl Iterator<Item = KeyHash> {
-    let of_request = entries.first().and_then(|first| first.request_key.as_ref()).map(|key| key.hash);
-    of_request.into_iter().chain(entries.iter().filter_map(|entry| Some(entry.stored_key()?.hash)))
+    let of_request = request_key(entries).into_iter().flat_map(|key| [key.hash, progress_hash(key)]);
+    of_request.chain(entries.iter().filter_map(|entry| Some(entry.stored_key()?.hash)))
 }
 
 pub fn has_keys(entries: &[Entry]) -> bool {
@@ -77,10 +88,15 @@ impl KeyFile {
         // For each entry: its place among the new ones and whether it is only a twin of that, or why it is not new.
         let (mut new, mut places, mut plans) = (Vec::new(), HashMap::new(), Vec::new());
         for entries in writes {
-            let repeated = entries.first().and_then(|first| known.get(&first.request_key.as_ref()?.hash));
-            let plan = entries.iter().map(|entry| {
+            let repeated = request_key(entries).and_then(|key| known.get(&key.hash));
+            let is_stored = match request_key(entries).and_then(|key| known.get(&progress_hash(key))) {
+                Some(WriteError::Repeated(progress)) => &progress.body[..],
+                _ => &[],
+            };
+            let plan = entries.iter().enumerate().map(|(index, entry)| {
                 let hash = entry.stored_key().map(|key| key.hash);
-                if let Some(known) = repeated.or_else(|| known.get(&hash?)) {
+                let earlier_try = (is_stored.get(index) == Some(&1)).then_some(&WriteError::Duplicate);
+                if let Some(known) = repeated.or(earlier_try).or_else(|| known.get(&hash?)) {
                     return Err(known.clone());
                 }
                 let place = hash.map_or(new.len(), |hash| *places.entry(hash).or_insert(new.len()));
@@ -105,10 +121,19 @@ impl KeyFile {
             .filter_map(|(entry, result)| result.as_ref().ok().and(entry.stored_key()))
             .collect();
         for (entries, results) in writes.iter().zip(&results) {
-            let is_whole = results.iter().all(|result| matches!(result, Ok(()) | Err(WriteError::Duplicate)));
-            keys.extend(
-                entries.first().and_then(|first| first.request_key.as_deref()).filter(|_| is_whole).cloned(),
-            );
+            let Some(key) = request_key(entries) else { continue };
+            let is_stored =
+                results.iter().map(|result| u8::from(matches!(result, Ok(()) | Err(WriteError::Duplicate))));
+            let progress = KeptAnswer { request: KeyHash::default(), body: is_stored.collect() };
+            if !progress.body.contains(&0) {
+                keys.push(key.clone());
+            } else if progress.body.contains(&1) {
+                keys.push(DuplicateKey {
+                    hash: progress_hash(key),
+                    until: key.until,
+                    answer: Some(progress),
+                });
+            }
         }
         self.record(keys).await;
         results
@@ -178,9 +203,9 @@ impl KeyFile {
 
 fn open(path: Option<PathBuf>) -> Result<Connection, Box<dyn std::error::Error + Send + Sync>> {
     if let Some(folder) = path.as_ref().and_then(|path| path.parent()) {
-        std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+        crate::sqlite::make_folder(folder)?;
     }
-    let sql = path.map_or_else(Connection::open_in_memory, Connection::open)?;
+    let sql = path.as_deref().map_or_else(Connection::open_in_memory, crate::sqlite::open)?;
     sql.busy_timeout(Duration::from_secs(5))?;
     sql.execute_batch(&format!("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; {}", keys::SCHEMA))?;
     Ok(sql)
