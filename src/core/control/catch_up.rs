@@ -28,7 +28,7 @@ pub struct CatchUp {
     /// The same among the records with revisions. The snapshot of an earlier release has none, and so cannot
     /// tell which of those records count. One that is later than this is therefore passed over.
     revised_base: Option<Offset>,
-    /// The `revised_base` of the stretch that was read before.
+    /// The `needed_base` of the stretch that was read before.
     known_base: Option<Offset>,
     /// The records that opened, and those that are under another secret. Hellos count for neither.
     pub opened: usize,
@@ -123,17 +123,23 @@ impl CatchUp {
         }
     }
 
+    /// The `revised_base`, or that of a change which was long on its way.
+    fn needed_base(&self) -> Option<Offset> {
+        let conditional = self.records.iter().filter(|(_, record)| !record.bases.is_empty());
+        conditional.map(|(_, record)| record.base).chain(self.revised_base).min()
+    }
+
     /// Whether nothing from before this stretch is needed.
     pub fn is_complete(&self) -> bool {
         let snapshot = self.snapshot.as_ref();
         self.first.is_none_or(|first| first <= snapshot.map_or(0, |whole| whole.seen + 1))
-            && snapshot.is_none_or(|whole| whole.will_do_for(self.revised_base))
+            && snapshot.is_none_or(|whole| whole.will_do_for(self.needed_base()))
     }
 
     /// Where to read from next, if it is not complete, and what to read into. `step` is how far back to go if
     /// no record says.
     pub fn again(&self, step: i64) -> (Offset, Self) {
-        let (first, known_base) = (self.first.unwrap_or(0), self.revised_base);
+        let (first, known_base) = (self.first.unwrap_or(0), self.needed_base());
         let from =
             known_base.or(self.base).filter(|&base| base < first).unwrap_or(first.saturating_sub(step));
         (from.max(0), Self { known_base, ..Self::default() })
