@@ -21,7 +21,10 @@ named! {
     /// The cause of a warning. `docs/troubleshooting.md` explains each.
     WarningKind {
         Alarm = "alarm",
+        BrokerLimit = "broker_limit",
+        Cancellations = "cancellations",
         ConsumerTimeout = "consumer_timeout",
+        DelayedRetry = "delayed_retry",
         DeliveryLimit = "delivery_limit",
         DropHead = "drop_head",
         DuplicateKeys = "duplicate_keys",
@@ -94,10 +97,22 @@ struct SkipCount {
 }
 
 static STANDING: Mutex<BTreeMap<(WarningKind, String, u64), String>> = Mutex::new(BTreeMap::new());
+/// The owner of the warnings that end by themselves, and when each does.
+static TIMED: Warnings = Warnings(u64::MAX);
+static ENDS: Mutex<BTreeMap<(WarningKind, String), Instant>> = Mutex::new(BTreeMap::new());
 static SKIPPED: Mutex<BTreeMap<Skip, SkipCount>> = Mutex::new(BTreeMap::new());
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// How long the warning stands that something was lost and has been put back. It is long enough for an alert.
+const RESTORED_TIME: Duration = Duration::from_secs(3600);
+
+/// Tells of something that was lost and has been put back.
+pub fn report_restored(subject: &str, detail: impl Display) {
+    TIMED.clear(WarningKind::StateRestored, subject);
+    raise_for(RESTORED_TIME, WarningKind::StateRestored, subject, detail);
 }
 
 impl Warnings {
@@ -129,7 +144,19 @@ impl Drop for Warnings {
     }
 }
 
+/// Raises a warning whose cause cannot be seen to end. It stands for this long after it was last raised.
+pub fn raise_for(time: Duration, kind: WarningKind, subject: &str, detail: impl Display) {
+    end_overdue();
+    lock(&ENDS).insert((kind, subject.to_owned()), Instant::now() + time);
+    TIMED.raise(kind, subject, detail);
+}
+
+fn end_overdue() {
+    lock(&ENDS).retain(|(kind, subject), end| Instant::now() < *end || !TIMED.clear(*kind, subject));
+}
+
 pub fn standing() -> Vec<Warning> {
+    end_overdue();
     let standing = lock(&STANDING);
     let warnings = standing.iter().map(|((kind, subject, _), detail)| Warning {
         kind: kind.name(),

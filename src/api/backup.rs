@@ -88,6 +88,7 @@ impl ImportReport {
     }
 
     fn add_shared(&mut self, import: &CheckedImport) {
+        self.ends_loss = import.ends_loss;
         let pause = |is_paused| if is_paused { "pause" } else { "resume" };
         for change in &import.changes {
             match change {
@@ -97,7 +98,6 @@ impl ImportReport {
                 Change::DestinationPause(name, new) => self.add(pause(new.is_some()), "destination", name),
                 Change::HostPause(host, is_paused) => self.add(pause(*is_paused), "host", host),
                 Change::Cancel(..) => self.cancellations += 1,
-                Change::Lost(None) => self.ends_loss = true,
                 _ => {}
             }
         }

@@ -307,6 +307,8 @@ impl Service {
         self.observers.metrics.switch(config.has_source(API_SOURCE));
         self.observers.history.reconfigure(config.history.as_ref());
         self.control.set_own_pauses(self.overrides.paused.clone());
+        let windows = config.sources.iter().filter_map(|source| source.router.drop_duplicates);
+        self.control.set_duplicate_window(windows.max().unwrap_or_default());
         self.control.reconfigure(config.destinations.clone());
         self.state.show(view_of(&config, views));
         let _ = self.commands.send(DispatcherCommand::Reconfigure(Box::new(config)));
@@ -336,7 +338,7 @@ impl Service {
                 "{} was deleted or replaced while Harepost ran, and is written again from memory. Find what has done that",
                 file.display()
             );
-            self.warnings.raise(WarningKind::StateRestored, OVERRIDES, detail);
+            crate::warnings::report_restored(OVERRIDES, detail);
             self.must_save_again = true;
         }
     }

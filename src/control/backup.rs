@@ -58,6 +58,7 @@ pub struct CheckedImport {
     request: ControlRequest,
     /// What it changes, as the state was at the check.
     pub changes: Vec<Change>,
+    pub ends_loss: bool,
     pub warnings: Vec<String>,
     pub sources: BTreeMap<String, Map<String, Json>>,
     /// The paused hosts that are the instance's own, since it shares nothing.
@@ -219,7 +220,14 @@ impl Control {
         changes
             .extend(kept.into_iter().map(|host| Change::HostPause(host, true)).chain([Change::Lost(None)]));
         let request = ControlRequest::Set { changes: changes.into(), replaces };
-        Ok(CheckedImport { changes: self.preview(&request)?, request, warnings, sources, own_pauses })
+        Ok(CheckedImport {
+            changes: self.preview(&request)?,
+            request,
+            ends_loss: state.lost.is_some(),
+            warnings,
+            sources,
+            own_pauses,
+        })
     }
 
     pub async fn import(&self, import: &CheckedImport) -> Result<(), Error> {

@@ -2,11 +2,10 @@
 //! that id is not the one by which its jobs were accepted.
 
 use std::cell::Cell;
-use std::fmt::Display;
 use std::time::Duration;
 
 use tokio::sync::Mutex;
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
 use super::{Control, ControlUpdate, Error};
 use crate::core::control::{Change, ChangeRefusal, ControlRequest, ControlState, Revision};
@@ -15,8 +14,6 @@ use crate::store::{self, StateMark};
 use crate::warnings::{WarningKind, Warnings};
 
 const MARK_RETRY_PAUSE: Duration = Duration::from_millis(500);
-/// Long enough for an alert to fire.
-const RESTORED_WARNING_TIME: Duration = Duration::from_secs(3600);
 const SUBJECT: &str = "state";
 
 /// What an instance knows of the store's mark, and its warnings about a loss.
@@ -29,7 +26,6 @@ pub struct LossWatch {
     marking: Mutex<()>,
     /// Whether an instance that keeps a state of its own runs beside this one, which may be the one that is missed.
     pub has_company: Cell<bool>,
-    restored_at: Cell<Option<Instant>>,
     warnings: Warnings,
 }
 
@@ -73,7 +69,7 @@ pub fn read_mark(
 }
 
 impl Control {
-    fn store_settings(&self) -> Option<store::Settings> {
+    pub(super) fn store_settings(&self) -> Option<store::Settings> {
         self.backend.borrow().as_ref()?.settings.store.clone()
     }
 
@@ -157,18 +153,9 @@ impl Control {
         self.set(vec![Change::Lost(None)]).await
     }
 
-    pub(super) fn report_restored(&self, detail: impl Display) {
-        self.loss.warnings.clear(WarningKind::StateRestored, SUBJECT);
-        self.loss.warnings.raise(WarningKind::StateRestored, SUBJECT, detail);
-        self.loss.restored_at.set(Some(Instant::now()));
-    }
-
     /// Raises or ends the warnings about a loss.
     pub(super) fn report_loss(&self) {
-        let LossWatch { warnings, restored_at, .. } = &self.loss;
-        if restored_at.get().is_some_and(|at| at.elapsed() > RESTORED_WARNING_TIME) {
-            warnings.clear(WarningKind::StateRestored, SUBJECT);
-        }
+        let warnings = &self.loss.warnings;
         let Some(since) = self.lost_since() else {
             if warnings.clear(WarningKind::StateLost, SUBJECT) {
                 tracing::info!("The jobs that were held for the lost state go on");

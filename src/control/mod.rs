@@ -34,6 +34,7 @@ mod copies;
 mod directory;
 mod disable;
 mod file;
+mod forget;
 mod loss;
 mod operations;
 mod order;
@@ -135,6 +136,7 @@ pub struct Control {
     /// Told when the config may have come to hide a stored destination, and a hash of those that it does.
     may_hide: Notify,
     hides: Cell<u64>,
+    duplicate_window: Cell<Duration>,
     updates: mpsc::UnboundedSender<ControlUpdate>,
     /// How many instances share each rate.
     copies: Cell<u32>,
@@ -162,6 +164,7 @@ impl Control {
             failing: RefCell::default(),
             may_hide: Notify::new(),
             hides: Cell::new(0),
+            duplicate_window: Cell::default(),
             updates,
             copies: Cell::new(1),
             store,
@@ -208,7 +211,8 @@ impl Control {
             ReplicaEvent::Answered(caller, answer) => _ = caller.send(answer),
             ReplicaEvent::Restored => {
                 self.loss.mark_again();
-                self.report_restored(
+                crate::warnings::report_restored(
+                    "stream",
                     "The control stream was deleted or cut short, and this instance has put back its own copy of the \
                      state. Find what has done that: no policy may give the stream a max-age or a max-length-bytes",
                 );

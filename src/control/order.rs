@@ -51,6 +51,12 @@ impl OrderRules for Control {
         }
     }
 
+    fn named_with_order(&self) -> Vec<String> {
+        let directory = self.directory.borrow();
+        let names = directory.entries.keys().filter(|name| directory.is_ordered(name));
+        names.take(directory.ordered).map(ToString::to_string).collect()
+    }
+
     fn is_paused(&self, destination: &str) -> bool {
         let directory = self.directory.borrow();
         let named = directory.entries.get(destination).and_then(|entry| entry.named.as_ref().ok());

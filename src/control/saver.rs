@@ -9,7 +9,7 @@ use tokio::time::{Instant, timeout};
 use super::file::ControlFile;
 use super::{Control, Error};
 use crate::core::control::StateSave;
-use crate::warnings::{WarningKind, Warnings};
+use crate::warnings::{self, WarningKind, Warnings};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// After a failure the whole state must be written, which is too much work to try often.
@@ -95,12 +95,15 @@ async fn keep(
     let (rewritten, file) = on_disk(rewrite).await;
     if let Ok(aside) = &rewritten {
         let found = aside.as_ref().map(|aside| format!(". What was in its place is now {}", aside.display()));
-        control.report_restored(format_args!(
-            "{} was deleted, emptied or replaced while Harepost ran, and has been written again from memory. \
+        warnings::report_restored(
+            "file",
+            format_args!(
+                "{} was deleted, emptied or replaced while Harepost ran, and has been written again from memory. \
              Find what has done that{}",
-            file.path().display(),
-            found.unwrap_or_default()
-        ));
+                file.path().display(),
+                found.unwrap_or_default()
+            ),
+        );
     }
     (file, rewritten.map(drop))
 }

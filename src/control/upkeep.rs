@@ -7,11 +7,10 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 use super::Control;
-use crate::clock;
 use crate::core::control::Change;
+use crate::warnings::Warnings;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(2);
-const FORGET_INTERVAL: Duration = Duration::from_secs(60);
 
 impl Control {
     pub(super) async fn look_after(&self) -> Infallible {
@@ -26,7 +25,9 @@ impl Control {
             }
         };
         let review = async {
+            let warnings = Warnings::default();
             loop {
+                self.report_cancellations(&warnings);
                 sleep(CHECK_INTERVAL).await;
                 // The stream's session reviews a shared replica, but not while it has no connection.
                 self.drive(|replica, now| replica.refuse_overdue(now.tick));
@@ -39,17 +40,6 @@ impl Control {
             never = self.watch_instances() => never,
             never = self.delete_hidden() => never,
             never = self.forget() => never,
-        }
-    }
-
-    async fn forget(&self) -> Infallible {
-        loop {
-            let changes =
-                if self.is_current() { self.state().to_forget(None, clock::time()) } else { Vec::new() };
-            if !changes.is_empty() {
-                let _ = self.set(changes).await.inspect_err(|error| tracing::debug!("{error}"));
-            }
-            sleep(FORGET_INTERVAL).await;
         }
     }
 

@@ -70,6 +70,9 @@ pub trait OrderRules {
     fn has_order(&self, destination: &str) -> bool;
 
     fn is_paused(&self, destination: &str) -> bool;
+
+    /// The named destinations that have `Order`.
+    fn named_with_order(&self) -> Vec<String>;
 }
 
 /// Which of the jobs that hold a key and wait are handed out at once, to be judged anew.

@@ -11,7 +11,7 @@ use crate::support::http::Caller;
 use crate::support::process::{Process, Signal};
 use crate::support::receiver::status;
 use crate::support::rig::{READY, Rig};
-use crate::support::until;
+use crate::support::{faketime, until};
 
 fn url_of(api: &mut Caller, name: &str) -> Value {
     api.get(&format!("/api/v1/destinations/{name}")).json()["url"].clone()
@@ -157,4 +157,37 @@ fn an_instance_answers_503_until_it_has_caught_up_and_restores_a_stream_that_wen
     rig.warning("state_restored");
     rig.wait_for_log("Message ID cancelled - Cancelled", 1);
     assert_eq!((rig.receiver.job("kept").header("x-key"), rig.receiver.count()), (Some("hunter2"), 1));
+}
+
+#[test]
+#[ignore = "needs libfaketime"]
+fn a_cancelled_job_ends_long_before_it_is_due_and_its_cancellation_is_then_forgotten() {
+    let rig = Rig::with_api("");
+    let (service, mut api) = (rig.start(), Caller::to(rig.port));
+    let job =
+        |body| json!({"url": rig.receiver.url("/"), "message_id": "1", "body": body, "deliver_after": "20d"});
+    api.post(&job("old"));
+    cancel(&mut api, "1");
+    api.post(&job("new"));
+    let backup = rig.ok("export conf");
+    service.stop();
+    let service = rig.start();
+    rig.wait_for_log("Message ID 1 - Cancelled", 1);
+    service.stop();
+
+    let start_at = |offset: &str| {
+        fs::write(rig.path("clock"), offset).unwrap();
+        rig.start_with(faketime::offset_by(&rig.path("clock"), &mut rig.command()))
+    };
+    let service = start_at("+120");
+    Caller::to(rig.port).wait_for_metric("cancellations", 0.0);
+    // A cancellation that comes back ends no job that was accepted since.
+    Caller::to(rig.port).post(&job("later"));
+    fs::write(rig.path("backup"), backup).unwrap();
+    rig.ok("import backup conf");
+    service.stop();
+    let _service = start_at("+21d");
+    let mut bodies = Vec::from_iter(rig.receiver.wait_for(2).into_iter().map(|seen| seen.body));
+    bodies.sort();
+    assert_eq!(bodies, ["later", "new"]);
 }

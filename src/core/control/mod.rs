@@ -7,6 +7,7 @@
 mod catch_up;
 mod change;
 mod follower;
+mod horizon;
 mod peers;
 mod record;
 mod replica;
@@ -19,8 +20,11 @@ mod writer;
 pub use catch_up::{CatchUp, CaughtUp, ReadRecord, SealError};
 pub use change::{Change, DestinationPause, IdHash, Revision, StateEntry, StateId, StoredDestination};
 pub use follower::{LinkFault, SILENCE_TIMEOUT};
+pub use horizon::{CancelHorizon, LONGEST_UNSEEN_MOVE, QueueSurvey};
 pub use record::{Offset, Record, RecordBody};
 pub use replica::{NOT_CURRENT, Replica, ReplicaEvent};
 pub use saves::{SavedCopy, StateSave};
 pub use state::{ControlState, KEEP_CANCELLATIONS};
-pub use writer::{ChangeRefusal, ControlRequest, DestinationRules, UNCONFIRMED, checked_destination};
+pub use writer::{
+    ChangeRefusal, ControlRequest, DestinationRules, MAX_CANCELLATIONS, UNCONFIRMED, checked_destination,
+};

@@ -300,6 +300,11 @@ fn differences(state: &ControlState, wanted: &[Change], replaces: bool) -> Vec<C
         }
     };
     changes.extend(wanted.iter().filter(differs).cloned());
+    // Its revision says since when cancellations that come back have been in force.
+    let has_cancellations = changes.iter().any(|change| matches!(change, Change::Cancel(..)));
+    if has_cancellations && wanted.last() == Some(&Change::Lost(None)) && changes.last() != wanted.last() {
+        changes.push(Change::Lost(None));
+    }
     changes
 }
 

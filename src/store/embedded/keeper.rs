@@ -72,8 +72,7 @@ impl FileKeeper {
             db.file().display(),
             found.unwrap_or_default()
         );
-        self.warnings.clear(WarningKind::StateRestored, "jobs.db");
-        self.warnings.raise(WarningKind::StateRestored, "jobs.db", detail);
+        crate::warnings::report_restored("jobs.db", detail);
         Ok(())
     }
 

@@ -14,8 +14,11 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::clock;
+use crate::core::control::IdHash;
 use crate::core::store::Entry;
+use crate::core::time::Time;
 
+mod cancelled;
 mod dead;
 mod file;
 mod keeper;
@@ -107,6 +110,15 @@ pub fn count(settings: &Settings) -> Result<super::Depths, Error> {
     let counts = db.sql.query_row(query, [clock::time().0], |row| <(i64, i64, i64)>::try_from(row));
     let (due, all, dead) = counts.map_err(|error| db.error(error))?;
     Ok(super::Depths { backlog: due as u64, waiting: (all - due) as u64, dead: dead as u64 })
+}
+
+/// Has the cancelled jobs handed out now. Gives the time up to which no cancellation has a job left, if any has.
+pub async fn wake_cancelled(
+    settings: &Settings,
+    cancellations: foldhash::HashMap<IdHash, Time>,
+    now: Time,
+) -> Result<Option<Time>, Error> {
+    in_background(settings, move |db| cancelled::wake_cancelled(db, &cancellations, now)).await
 }
 
 /// Does some work on a connection and a thread of its own.

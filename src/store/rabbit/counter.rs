@@ -7,6 +7,7 @@ use lapin::Connection;
 
 use super::queues::Queue;
 use super::{OwnCounts, Settings, order};
+use crate::core::control::QueueSurvey;
 use crate::core::hold::LARGE_BACKLOG;
 use crate::protocol::amqp091::{Connector, Error};
 use crate::store::{Depths, MainQueueCounts};
@@ -21,6 +22,8 @@ pub struct Counter {
     missing: HashMap<Queue, Instant>,
     /// Whether a hold queue had so many jobs that one for a large backlog may since have been made.
     has_held: bool,
+    /// Why a queue that may have jobs could not be counted.
+    refused: Option<Error>,
     /// The order queues, and when they were listed.
     ordered: Option<(Vec<Queue>, Instant)>,
 }
@@ -63,14 +66,44 @@ impl Counter {
     }
 
     pub async fn count(&mut self, settings: &Settings) -> Result<Depths, Error> {
+        let mut counts = Depths::default();
+        for (queue, count) in self.count_each(settings).await? {
+            *match queue {
+                Queue::Main | Queue::Order(_) => &mut counts.backlog,
+                Queue::Dead => &mut counts.dead,
+                _ => &mut counts.waiting,
+            } += u64::from(count);
+        }
+        Ok(counts)
+    }
+
+    /// Also says whether there are order queues, whose consumers may hold further jobs.
+    pub async fn survey(&mut self, settings: &Settings) -> Result<(QueueSurvey, bool), Error> {
+        let counts = self.count_each(settings).await?;
+        if let Some(refused) = self.refused.take() {
+            return Err(refused);
+        }
+        let filled = || counts.iter().filter(|(_, count)| *count > 0).map(|(queue, _)| *queue);
+        let is_order = |queue| matches!(queue, Queue::Order(_));
+        let survey = QueueSurvey {
+            longest_wait: filled().filter_map(Queue::delay).max().unwrap_or_default(),
+            is_main_empty: filled().all(|queue| queue != Queue::Main),
+            has_ordered: filled().any(is_order),
+        };
+        Ok((survey, counts.iter().any(|(queue, _)| is_order(*queue))))
+    }
+
+    /// The ready messages of each queue that exists.
+    async fn count_each(&mut self, settings: &Settings) -> Result<Vec<(Queue, u32)>, Error> {
         let connection = self.connect(settings).await?;
         self.missing.retain(|queue, since| {
             since.elapsed() < MISSING_FOR && !(queue.is_large_hold() && self.has_held)
         });
         self.has_held = false;
-        let mut counts = Depths::default();
+        let mut counts = Vec::new();
         if self.ordered.as_ref().is_none_or(|(_, since)| since.elapsed() > MISSING_FOR) {
-            let destinations = order::list::read(&connection, settings).await.unwrap_or_default();
+            let destinations = order::list::read(&connection, settings).await;
+            let destinations = destinations.map_err(|error| self.refused = Some(error)).unwrap_or_default();
             self.ordered =
                 Some((destinations.iter().map(|name| Queue::for_order(name)).collect(), Instant::now()));
         }
@@ -81,19 +114,17 @@ impl Counter {
             if self.missing.keys().any(|other| *other == queue || follows_missing(other)) {
                 continue;
             }
-            let total = match queue {
-                Queue::Main | Queue::Order(_) => &mut counts.backlog,
-                Queue::Dead => &mut counts.dead,
-                _ => &mut counts.waiting,
-            };
             match queue.inspect(&connection, settings).await {
                 Ok(Some(found)) => {
-                    *total += u64::from(found.message_count());
+                    counts.push((queue, found.message_count()));
                     self.has_held |= matches!(queue, Queue::Hold(_))
                         && found.message_count() as usize >= LARGE_BACKLOG / 2;
                 }
                 Err(error) if !error.permanent => return Err(error),
-                _ => _ = self.missing.insert(queue, Instant::now()),
+                found => {
+                    self.missing.insert(queue, Instant::now());
+                    self.refused = found.err().or(self.refused.take());
+                }
             }
         }
         self.connection = Some(connection);

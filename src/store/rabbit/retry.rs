@@ -7,6 +7,7 @@ use super::mover::Mover;
 use super::queues::Queue;
 use super::{RabbitStore, format, order};
 use crate::clock;
+use crate::core::control::LONGEST_UNSEEN_MOVE;
 use crate::protocol::amqp091::{self, Error};
 use crate::store::{RetryFilter, RetryProgress};
 
@@ -96,10 +97,12 @@ impl RabbitStore {
             _ if record.decode_error.is_some() => (queue, format::unchanged(properties)),
             // It has no due time, so it must wait the queue's whole delay again.
             (Queue::Wait, _) => (queue, format::waiting(properties, progress)),
-            (_, Some(due)) if progress.since.is_none() || progress.late => {
+            (_, Some(due))
+                if (progress.since.is_none() || progress.late) && due < now + LONGEST_UNSEEN_MOVE =>
+            {
                 (Queue::for_wait(due.since(now)).min(queue), format::unchanged(properties))
             }
-            // Only the service knows whether it must be seen before it is due, to be reported as late.
+            // Only the service knows whether it must be seen before it is due, to be reported as late or cancelled.
             _ => (Queue::Main, format::unchanged(properties)),
         }
     }
