@@ -13,6 +13,7 @@ use std::task::{Context, Poll, ready};
 use bytes::{Buf, BytesMut};
 use percent_encoding::{CONTROLS, percent_encode};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::time::{Instant, Sleep, sleep};
 use tokio_util::io::poll_read_buf;
 
 use super::bypass::{BASIC_DELIVER, Bypass};
@@ -29,6 +30,8 @@ const LARGE_BODY: usize = 4096;
 const READ_SIZE: usize = 64 * 1024;
 /// lapin parses and writes only once a read is pending or its buffer is full, and the bypass fills none of that.
 const BYTES_PER_TURN: usize = 256 * 1024;
+/// Within the shortest `Heartbeat`.
+const PAUSED_HEARTBEAT: std::time::Duration = std::time::Duration::from_millis(500);
 
 const METHOD_FRAME: u8 = 1;
 const HEADER_FRAME: u8 = 2;
@@ -51,6 +54,8 @@ pub struct SanitizedStream<S> {
     owes_heartbeat: bool,
     /// How many bytes the socket has given since it was last found empty, or lapin was given a turn.
     streak: usize,
+    /// Times the heartbeats that lapin is given while the socket is left unread.
+    pause: Option<Pin<Box<Sleep>>>,
 }
 
 impl<S> SanitizedStream<S> {
@@ -65,6 +70,8 @@ impl<S> SanitizedStream<S> {
             read_ahead,
             owes_heartbeat: false,
             streak: 0,
+            // Made here, since lapin reads on a thread that has no runtime.
+            pause: tokio::runtime::Handle::try_current().ok().map(|_| Box::pin(sleep(PAUSED_HEARTBEAT))),
         }
     }
 }
@@ -75,8 +82,18 @@ impl<S: AsyncRead + Unpin> AsyncRead for SanitizedStream<S> {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let Self { inner, raw, sanitized, unchanged, frame_max, read_ahead, bypass, owes_heartbeat, streak } =
-            &mut *self;
+        let Self {
+            inner,
+            raw,
+            sanitized,
+            unchanged,
+            frame_max,
+            read_ahead,
+            bypass,
+            owes_heartbeat,
+            streak,
+            pause,
+        } = &mut *self;
         let before = buf.filled().len();
         while buf.remaining() > 0 {
             if sanitized.is_empty() && *unchanged == 0 {
@@ -105,7 +122,15 @@ impl<S: AsyncRead + Unpin> AsyncRead for SanitizedStream<S> {
                     cx.waker().wake_by_ref();
                     return Poll::Pending;
                 }
-                ready!(read_ahead.poll_room(cx));
+                if read_ahead.poll_room(cx).is_pending() && *unchanged == 0 {
+                    // The broker's heartbeats are not read meanwhile, and lapin would take it for dead. One can
+                    // go only between two frames, so the rest of a body is read first.
+                    let Some(pause) = pause else { return Poll::Pending };
+                    ready!(pause.as_mut().poll(cx));
+                    pause.as_mut().reset(Instant::now() + PAUSED_HEARTBEAT);
+                    sanitized.extend_from_slice(&HEARTBEAT);
+                    continue;
+                }
                 raw.reserve(READ_SIZE);
                 let read @ 1.. = ready!(poll_read_buf(Pin::new(&mut *inner), cx, raw))? else { break };
                 read_ahead.add(read);
