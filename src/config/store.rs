@@ -77,6 +77,7 @@ pub fn read(reader: &ConfigReader) -> (Settings, Option<Duration>) {
         wait_delay: wait_delay.filter(|_| classic),
         delay_header: None,
         key_file: None,
+        order_file: None,
         ordered: None,
         keep_dead: Duration::from_secs(7 * 86_400),
     };
@@ -113,7 +114,8 @@ pub fn choose(
             .map(|folder| folder.join(format!("{start}-{}.{end}", rabbit.name.replace('/', "%2F"))))
     };
     if !rabbit.broker.urls.is_empty() {
-        let rabbit = Settings { key_file: file("keys", "db"), ..rabbit.clone() };
+        let rabbit =
+            Settings { key_file: file("keys", "db"), order_file: file("order", "txt"), ..rabbit.clone() };
         let store = store::Settings::Rabbit(rabbit);
         let (own, copy_file) = (file("control", "db"), file("shared", "db"));
         let control = control::Settings { file: own, copy_file, store: Some(store.clone()), secrets };

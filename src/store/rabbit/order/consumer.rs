@@ -120,7 +120,9 @@ impl ConsumerContext<'_> {
         destination: &OrderedDestination,
         consumer_timeout: ConsumerTimeout,
     ) -> Result<Option<(Acknowledger, Deliveries)>, Error> {
-        let (_turn, queue) = (self.opening.acquire().await, destination.queue);
+        // Under a limit on channels they take turns, so that each is counted before the next is opened.
+        let turns = self.store.orders.channels.most().map_or(1, |_| CONCURRENT_OPENS as u32);
+        let (_turn, queue) = (self.opening.acquire_many(turns).await, destination.queue);
         let (was_deleted, has_order) =
             (destination.was_deleted.get(), self.store.orders.has_order(&destination.name));
         let may_be_gone = was_deleted || !has_order || destination.is_given_up.get();
@@ -129,13 +131,25 @@ impl ConsumerContext<'_> {
         }
         let name = queue.name(&self.store.settings);
         let subject = format!("Could not consume from queue {name}");
-        let channel = amqp091::channel(self.connection).await.context(&subject)?;
+        let channels = &self.store.orders.channels;
+        let opened = match channels.has_room() {
+            true => amqp091::channel(self.connection)
+                .await
+                .context(&subject)
+                .inspect_err(|error| channels.note(error)),
+            false => Err(Error::transient(&subject, "the broker allows no further channel")),
+        };
+        destination
+            .lacks_channel
+            .set(opened.as_ref().is_err_and(|error| error.limit().is_some() || !channels.has_room()));
+        let channel = opened?;
         let consumer =
             match amqp091::consume(&channel, &name, PREFETCH, consumer_timeout).await.context(&subject) {
                 Err(error) if error.refusal() == Some(&Refusal::NoQueue) => return Ok(None),
                 consumer => consumer?,
             };
         let ack_state = AckState::new(PREFETCH.into());
+        channels.count(&ack_state);
         ack_state.return_by_closing();
         Ok(Some((Acknowledger { ack_state, channel, queue }, self.read_ahead.pace(consumer))))
     }

@@ -2,7 +2,7 @@
 //! also asks for the operator's retry, which only that queue's consumer can carry out, or says that the queue
 //! was deleted.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::convert::Infallible;
 use std::time::Duration;
 
@@ -22,6 +22,8 @@ const SUBJECT: &str = "Could not use the list of order queues";
 const PREFETCH: u16 = 1000;
 /// A stream does not say where it ends, so this much silence stands for that.
 const SILENCE: Duration = Duration::from_millis(500);
+/// After this much silence, the queues that are consumed and not listed are listed again.
+const MEND_AFTER: Duration = Duration::from_secs(3);
 const FAILURES_TO_REPORT: u32 = 3;
 
 /// False too for a broker user who may not look, and so has never used it.
@@ -91,17 +93,30 @@ async fn follow_once(store: &RabbitStore, failures: &mut u32) -> Result<Infallib
     store.provide_order_list(&connection).await?;
     let (channel, mut records) = subscribe(&connection, &store.settings).await?;
     *failures = 0;
-    while let Some(record) = records.next().await {
-        let record = record.context(SUBJECT)?;
+    let (mut listed, mut is_empty) = (HashSet::new(), true);
+    loop {
+        let Ok(record) = timeout(MEND_AFTER, records.next()).await else {
+            if std::mem::take(&mut is_empty) {
+                store.orders.look_for_unlisted();
+            }
+            // RabbitMQ does not sync a stream, so a power cut can take its last records.
+            for name in store.orders.consumed().into_iter().filter(|name| listed.insert(name.to_string())) {
+                append(&connection, &store.settings, &name, format::listed(None)).await?;
+            }
+            continue;
+        };
+        let record = record.ok_or_else(amqp091::cancelled)?.context(SUBJECT)?;
         let name = take(&channel, &record).await?;
+        is_empty = false;
         if format::is_listed_as_deleted(&record.properties) {
+            listed.remove(&name);
             store.orders.note_deleted(&name);
             continue;
         }
+        listed.insert(name.clone());
         let destination = store.orders.consume(&name);
         format::listed_retry(&record.properties).into_iter().for_each(|at| destination.retry(at));
     }
-    Err(amqp091::cancelled())
 }
 
 async fn subscribe(connection: &Connection, settings: &Settings) -> Result<(Channel, Consumer), Error> {

@@ -18,6 +18,7 @@ use lapin::Connection;
 use tokio::sync::{Notify, Semaphore, mpsc};
 use tokio::time::Instant;
 
+use super::limits::ChannelLimit;
 use super::queues::{DeclareResult, Queue};
 use super::republisher::Republisher;
 use super::{RabbitStore, Settings, stopped};
@@ -32,6 +33,7 @@ mod bodies;
 mod consumer;
 mod destination;
 pub(super) mod list;
+mod list_copy;
 mod provider;
 mod receipt;
 mod spill;
@@ -40,6 +42,7 @@ mod window;
 use bodies::BodyStore;
 use consumer::ConsumerContext;
 use destination::OrderedDestination;
+use list_copy::ListCopy;
 pub use provider::QueueAccess;
 use provider::QueueProvider;
 pub use receipt::HeldTurn;
@@ -57,6 +60,8 @@ pub struct OrderQueues {
     /// Set while the queues are consumed, which a command never does.
     rules: RefCell<Option<Rc<dyn OrderRules>>>,
     provider: QueueProvider,
+    list_copy: ListCopy,
+    channels: ChannelLimit,
     /// What the jobs that are handed out may take together. It is fair, so destinations take turns.
     window: Arc<Semaphore>,
     bodies: Rc<BodyStore>,
@@ -80,6 +85,8 @@ impl OrderQueues {
             unordered,
             has_joined_from_main,
             provider: QueueProvider::new(),
+            list_copy: ListCopy::new(settings.order_file.clone()),
+            channels: ChannelLimit::default(),
             window: Arc::new(Semaphore::new(permits)),
             bodies: BodyStore::new(settings.prefetch_bytes / 2),
         }
@@ -114,6 +121,26 @@ impl OrderQueues {
         destination
     }
 
+    /// For a list that may have been lost: any destination that has `Order` may have a queue.
+    fn look_for_unlisted(&self) {
+        let names = self.rules.borrow().as_ref().map(|rules| rules.named_with_order()).unwrap_or_default();
+        for name in names.iter().take(MAX_QUEUES) {
+            if !self.known.borrow().contains_key(&Queue::for_order(name)) {
+                self.consume(name).is_given_up.set(true);
+            }
+        }
+    }
+
+    /// The destinations whose queues this instance consumes.
+    fn consumed(&self) -> Vec<Arc<str>> {
+        let known = self.known.borrow();
+        known
+            .values()
+            .filter(|known| known.consumer_since.get().is_some())
+            .map(|known| Arc::clone(&known.name))
+            .collect()
+    }
+
     fn note_deleted(&self, name: &str) {
         self.known.borrow().get(&Queue::for_order(name)).inspect(|known| known.was_deleted.set(true));
     }
@@ -122,6 +149,7 @@ impl OrderQueues {
     fn forget(&self, destination: &OrderedDestination) {
         destination.is_consumed.set(false);
         if !destination.is_opening() {
+            self.list_copy.remove(&destination.name);
             self.known.borrow_mut().remove(&destination.queue);
         }
     }
@@ -200,7 +228,11 @@ impl RabbitStore {
         let sample = Queue::OrderLock(fastrand::u128(..).to_be_bytes());
         let (channel, name) =
             (amqp091::channel(connection).await.context(&subject)?, sample.name(&self.settings));
-        sample.declare_exclusive(&channel, &self.settings).await.context(&subject)?;
+        match sample.declare_exclusive(&channel, &self.settings).await.context(&subject) {
+            // The order queues that there are can still be used.
+            Err(error) if error.limit().is_some() => return Ok(()),
+            declared => declared?,
+        }
         channel.basic_get(name.as_str().into(), Default::default()).await.context(&subject)?;
         channel.queue_delete(name.into(), Default::default()).await.context(&subject)?;
         // As with the wait queues, RabbitMQ could lose one that it has only just created.
@@ -220,6 +252,9 @@ pub async fn run(
 ) {
     for destination in store.settings.ordered.iter().flatten().take(MAX_QUEUES) {
         store.orders.consume(destination);
+    }
+    for destination in store.orders.list_copy.read().await {
+        store.orders.consume(&destination);
     }
     let consume = async {
         let stop_serving = async {
@@ -272,7 +307,8 @@ async fn serve_connection(
     let connect = async {
         let (connection, read_ahead) = store.broker.connect_to_consume("order").await?;
         let is_needed = list::exists(&connection, &store.settings).await?
-            || orders.known.borrow().values().any(|known| known.is_consumed.get());
+            || orders.known.borrow().values().any(|known| known.is_consumed.get())
+            || orders.rules.borrow().as_ref().is_some_and(|rules| !rules.named_with_order().is_empty());
         Ok::<_, Error>((connection, read_ahead, is_needed))
     };
     let (connection, read_ahead, is_needed) = tokio::select! {
@@ -320,7 +356,9 @@ async fn serve_connection(
     let mut republisher = Republisher::new(store, true, to_move, &drop);
     let ended = tokio::select! {
         ended = consume_all => ended,
+        error = orders.channels.until_others_lack_one() => Err(error),
         never = list::follow(store) => match never {},
+        never = super::delayed_retry::watch_order_queues(store) => match never {},
         never = republisher.run() => match never {},
     };
     tokio::join!(republisher.close(), amqp091::close(&connection));

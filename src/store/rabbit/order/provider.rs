@@ -180,6 +180,10 @@ pub async fn run(store: &RabbitStore) -> Infallible {
             Ok(DeclareResult::Forbidden) => {
                 QueueState::Failed(PublishError::Forbidden, Instant::now() + FORBIDDEN_FOR)
             }
+            Ok(DeclareResult::OverLimit) => QueueState::Failed(
+                PublishError::Unstorable(Unstorable::BrokerLimit),
+                Instant::now() + FORBIDDEN_FOR,
+            ),
             Ok(_) => {
                 store.clear(WarningKind::Permission, Queue::OrderList);
                 // The queue may be as new as its consumer.
@@ -256,20 +260,30 @@ impl RabbitStore {
         loop {
             self.wait_for_lock(queue, connection).await?;
             let found = queue.ensure(connection, &self.settings).await?.0;
+            let list = if found.is_missing() { found } else { self.provide_order_list(connection).await? };
+            if list == DeclareResult::OverLimit {
+                return Ok(list);
+            }
             if !matches!(found, DeclareResult::Ours | DeclareResult::Mismatched)
-                || self.provide_order_list(connection).await? == DeclareResult::Forbidden
+                || list == DeclareResult::Forbidden
             {
                 self.report_no_order_queue();
                 return Ok(DeclareResult::Forbidden);
             }
             self.orders.consume(&destination.name);
             while is_served() && destination.is_consumed.get() && destination.consumer_since.get().is_none() {
+                if destination.lacks_channel.get() {
+                    return Ok(DeclareResult::OverLimit);
+                }
                 sleep(POLL).await;
             }
             // Once the lock is free, the queue is either gone or safe.
             if !self.is_locked(queue, connection).await?
                 && queue.inspect(connection, &self.settings).await?.is_some()
             {
+                if is_served() {
+                    self.orders.list_copy.add(&destination.name).await;
+                }
                 list::append(connection, &self.settings, &destination.name, format::listed(None)).await?;
                 return Ok(DeclareResult::Ours);
             }
@@ -308,27 +322,6 @@ impl RabbitStore {
         }
     }
 
-    /// A quorum queue that does not answer in time is reported with counts of zero. So it is consumed for a
-    /// moment: then its count of consumers must be one, and no job may come.
-    async fn prove_unused(&self, queue: Queue, connection: &Connection) -> Result<bool, Error> {
-        let (channel, name) =
-            (amqp091::channel(connection).await.context(SUBJECT)?, queue.name(&self.settings));
-        let consume = amqp091::consume(&channel, &name, PREFETCH, amqp091::ConsumerTimeout::BrokerDefault);
-        let mut deliveries = consume.await.context(SUBJECT)?;
-        let count = async {
-            let found = queue.look_up(&channel, &self.settings).await;
-            sleep(LOCK_NOTICE).await;
-            found.context(SUBJECT).map(|found| (found.consumer_count(), found.message_count()) == (1, 0))
-        };
-        let is_unused = tokio::select! {
-            biased;
-            _ = deliveries.next() => false,
-            counted = count => counted?,
-        };
-        channel.close(200, "OK".into()).await.context(SUBJECT)?;
-        Ok(is_unused)
-    }
-
     /// Looks at a queue that this copy no longer consumes, and deletes it if it `was_empty` and still is.
     pub(super) async fn free_order_queue(
         &self,
@@ -354,7 +347,11 @@ impl RabbitStore {
             }
             sleep(LOCK_NOTICE).await;
             let mut finding = look(connection).await?;
-            if finding == QueueFinding::Empty && !self.prove_unused(queue, connection).await? {
+            if finding == QueueFinding::Empty
+                && !amqp091::prove_unused(connection, &queue.name(settings), PREFETCH)
+                    .await
+                    .context(SUBJECT)?
+            {
                 finding = QueueFinding::InUse;
             }
             if finding == QueueFinding::Empty {

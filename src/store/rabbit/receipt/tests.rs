@@ -34,6 +34,7 @@ impl ReceiptRig {
             keep_dead: Duration::MAX,
             delay_header: None,
             key_file: None,
+            order_file: None,
             ordered: None,
         });
         Self { store, ack_state: AckState::new(WINDOW), moves: mpsc::unbounded_channel() }
