@@ -7,10 +7,10 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
-use lapin::options::BasicNackOptions;
 use lapin::{Channel, Connection};
 use tokio::time::{Instant, sleep, timeout};
 
+use super::delayed_retry::{self, ReturnWatch};
 use super::publisher::{PublishError, Publisher, QueueMessage};
 use super::queues::Queue;
 use super::{RabbitStore, dead};
@@ -34,10 +34,16 @@ struct Maintenance<'a> {
     store: &'a RabbitStore,
     connection: tokio::sync::Mutex<Option<Connection>>,
     has_seen_expiry: std::cell::Cell<bool>,
+    returns: ReturnWatch,
 }
 
 pub async fn run(store: &RabbitStore) -> Infallible {
-    let maintenance = Maintenance { store, connection: Default::default(), has_seen_expiry: false.into() };
+    let maintenance = Maintenance {
+        store,
+        connection: Default::default(),
+        has_seen_expiry: false.into(),
+        returns: ReturnWatch::default(),
+    };
     tokio::select! {
         never = maintenance.keep_queues_in_use() => never,
         never = maintenance.probe(), if store.settings.has_probe() => never,
@@ -139,7 +145,7 @@ impl Maintenance<'_> {
                 return channel.basic_ack(delivery_tag, Default::default()).await;
             }
         }
-        channel.basic_nack(delivery_tag, BasicNackOptions { multiple: false, requeue: true }).await
+        self.returns.give_back(self.store, queue, channel, delivery_tag).await
     }
 
     /// Leaves the probe alone for twice as long each time, and then looks whether it is still there.
@@ -193,6 +199,9 @@ impl Maintenance<'_> {
         publisher.close().await;
         let purge = async |connection: &Connection| {
             let channel = amqp091::channel(connection).await.context(SUBJECT)?;
+            if self.store.has_quorum_queues.get() {
+                delayed_retry::try_probe(self.store, &channel).await.context(SUBJECT)?;
+            }
             channel
                 .queue_purge(Queue::Probe.name(&self.store.settings).into(), Default::default())
                 .await

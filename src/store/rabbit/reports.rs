@@ -7,7 +7,7 @@ use super::RabbitStore;
 use super::queues::Queue;
 use crate::protocol::amqp091::Error;
 use crate::protocol::amqp091::Refusal;
-use crate::warnings::{Skip, WarningKind};
+use crate::warnings::{self, Skip, WarningKind};
 
 impl RabbitStore {
     fn warn(&self, kind: WarningKind, queue: Queue, detail: impl FnOnce(&str) -> String) {
@@ -71,6 +71,47 @@ impl RabbitStore {
                 "Queue {name} is full. {outlook}. Raise or remove its max-length or max-length-bytes policy"
             )
         });
+    }
+
+    /// Whether a queue is missing because of the broker's limit on queues.
+    pub(super) fn report_queue_limit(&self, queue: Queue, is_missing: bool) {
+        let (subject, outlook) = match queue {
+            Queue::Rung(_) => (Queue::Rung(0), "Jobs take more steps to wait"),
+            Queue::Hold(_) if !queue.is_large_hold() => {
+                (Queue::Hold(0), "Jobs that are set aside come back by a timer")
+            }
+            Queue::Dead => (queue, "Jobs that die stay on the main queue"),
+            _ => return,
+        };
+        if is_missing {
+            let name = queue.name(&self.settings);
+            self.warn(WarningKind::BrokerLimit, subject, |_| {
+                format!("The broker's limit on queues leaves no room for {name}. {outlook}. Raise max-queues, and restart")
+            });
+        }
+    }
+
+    pub(super) fn report_delayed_retry(&self, queue: Queue, name: &str) {
+        let effect = match queue {
+            Queue::Dead => {
+                "Dead letters that have been listed are then missing from lists and replays for a while"
+            }
+            Queue::OrderList => "Ordered jobs then overtake each other after a restart",
+            Queue::Probe => {
+                "That can break the order of jobs, hide dead letters from lists and replays, and make jobs late"
+            }
+            _ => "Its jobs can then be late",
+        };
+        let detail = format!(
+            "A policy sets delayed-retry for {name}, so the broker holds back each message that it is given back. \
+             {effect}. Give ^{} a policy of higher priority without delayed-retry-type",
+            self.settings.name
+        );
+        match queue {
+            Queue::Probe | Queue::OrderList => self.warn(WarningKind::DelayedRetry, queue, |_| detail),
+            // It shows only while the queue has a message.
+            _ => warnings::raise_for(Duration::from_secs(3600), WarningKind::DelayedRetry, name, detail),
+        }
     }
 
     pub(super) fn report_size_limit(&self, max: usize) {
