@@ -8,7 +8,7 @@ use crate::core::destination::Destination;
 use crate::core::retry::Retry;
 use crate::core::scheduler;
 use crate::store::rabbit;
-use crate::{envelope, outcomes};
+use crate::{control, envelope, outcomes};
 
 /// RabbitMQ's default.
 const CONSUMER_TIMEOUT: Duration = Duration::from_secs(30 * 60);
@@ -82,6 +82,26 @@ pub fn retry(section: &Section, retry: &Retry, default_ttl: Duration) {
         section.warn(
             key,
             "begins with a delay longer than [Message] DefaultTTL, so jobs expire instead of being retried",
+        );
+    }
+}
+
+/// Warns of what needs a stream, on a broker whose name says that it has none.
+pub fn streams(reader: &ConfigReader, store: &rabbit::Settings, control: &control::Settings) {
+    let is_amazon_mq = |host: String| {
+        host.contains(".mq.") && [".amazonaws.com", ".on.aws"].iter().any(|end| host.ends_with(end))
+    };
+    if !store.broker.urls.iter().any(|url| is_amazon_mq(url.host.to_string())) {
+        return;
+    }
+    if !control.secrets.is_empty() {
+        reader.warn("[Store] SharedSecret needs a stream, which Amazon MQ does not support. Run one instance without it".into());
+    }
+    if store.ordered.is_some() {
+        reader.warn(
+            "Amazon MQ does not support streams. Order then works on one instance, whose [Store] Path must outlast it, \
+             and `harepost retry` does not reach ordered jobs"
+                .into(),
         );
     }
 }

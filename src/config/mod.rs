@@ -158,6 +158,7 @@ impl Config {
         drop(section);
 
         let (store, control, state_file) = store::choose(&reader, &rabbit);
+        contradictions::streams(&reader, &rabbit, &control);
         let history = store::history(&reader, &store);
         let destinations = control::DirectorySettings {
             from_config: named.into(),

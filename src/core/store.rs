@@ -105,6 +105,10 @@ pub enum Unstorable {
     Headers { max: usize },
     #[error("The job's destination has Order, and {max} others have an order queue, which is the most")]
     OrderQueues { max: usize },
+    #[error(
+        "The job's destination has Order, and the broker is at a limit that leaves no room for its order queue"
+    )]
+    BrokerLimit,
     #[error("The broker user may not configure and read the order queues, which Order needs")]
     OrderForbidden,
 }

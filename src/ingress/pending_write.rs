@@ -215,7 +215,7 @@ fn bury(
                 (SourceInfo { source: from.source, kind: from.kind, ..SourceInfo::default() }, None);
             Some("it is kept without them")
         }
-        Unstorable::OrderQueues { .. } | Unstorable::OrderForbidden => None,
+        Unstorable::OrderQueues { .. } | Unstorable::BrokerLimit | Unstorable::OrderForbidden => None,
     };
     if let Some(cut) = cut {
         error = format!("{error}; {cut}");

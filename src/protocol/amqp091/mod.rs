@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, OnceCell};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use lapin::options::BasicNackOptions;
@@ -10,6 +11,7 @@ use lapin::{Channel, Connection, ConnectionProperties, Consumer, ErrorKind};
 
 use crate::core::text::describe;
 use crate::tls::{self, Trust};
+use crate::warnings::{self, WarningKind};
 
 mod bypass;
 pub mod message;
@@ -23,13 +25,17 @@ mod url;
 pub use bypass::{BASIC_DELIVER, Bypass, Inboxes};
 pub use bypass::{BareDeliveries, BareDelivery};
 pub use read_ahead::{Deliveries, ReadAhead};
-pub use refusal::Refusal;
+pub use refusal::{BrokerLimit, Refusal};
 pub use sanitize::MAX_HEADERS;
 #[cfg(any(test, fuzzing))]
 pub use sanitize::{HEARTBEAT, SanitizedStream, sanitize_frames};
 pub use url::Amqp091Url;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a queue gets to send a message that it has handed to a consumer.
+const DELIVERY_WAIT: Duration = Duration::from_millis(200);
+/// What has met a limit tries again within this time.
+const LIMIT_WARNING_TIME: Duration = Duration::from_secs(15 * 60);
 
 pub const ACCESS_REFUSED: u16 = 403;
 pub const NOT_FOUND: u16 = 404;
@@ -47,6 +53,13 @@ pub const DELIVERY_LIMIT: i32 = 1_000_000_000;
 /// The consumer time-out that Harepost asks for, in milliseconds: eleven days. Heartbeats are what finds
 /// a consumer that has died.
 pub const CONSUMER_TIMEOUT: u32 = 1_000_000_000;
+
+static CHANNEL_LIMITS_MET: AtomicU64 = AtomicU64::new(0);
+
+/// How often any connection has been closed for asking for a channel too many.
+pub fn channel_limits_met() -> u64 {
+    CHANNEL_LIMITS_MET.load(Ordering::Relaxed)
+}
 
 /// How to connect to a RabbitMQ broker or cluster.
 #[derive(Clone, PartialEq)]
@@ -79,9 +92,20 @@ impl Error {
             ErrorKind::IOError(error) => (tls::describe(&**error), tls::is_refusal(error)),
             kind => (describe(error), matches!(kind, ErrorKind::AuthProviderError(_))),
         };
-        let refusal = Refusal::read(&cause);
-        let permanent = permanent && refusal != Some(Refusal::NoReplica);
-        Self { subject: subject.into(), refusal, cause, permanent }
+        let has_no_channel = matches!(error.kind(), ErrorKind::ChannelsLimitReached);
+        let refusal =
+            has_no_channel.then_some(Refusal::Limit(BrokerLimit::Other)).or_else(|| Refusal::read(&cause));
+        let permanent = permanent && !matches!(refusal, Some(Refusal::NoReplica | Refusal::Limit(_)));
+        let error = Self { subject: subject.into(), refusal, cause, permanent };
+        // Here, since whatever meets a limit may go on without a word.
+        if let Some(limit) = error.limit() {
+            CHANNEL_LIMITS_MET.fetch_add((limit == BrokerLimit::Channels).into(), Ordering::Relaxed);
+            let detail = format_args!(
+                "The broker is at one of its limits, so what needs more fails or waits. {error}"
+            );
+            warnings::raise_for(LIMIT_WARNING_TIME, WarningKind::BrokerLimit, "RabbitMQ", detail);
+        }
+        error
     }
 
     pub fn transient(subject: impl Into<String>, cause: impl Into<String>) -> Self {
@@ -90,6 +114,10 @@ impl Error {
 
     pub fn permanent(subject: impl Into<String>, cause: impl Into<String>) -> Self {
         Self { permanent: true, ..Self::transient(subject, cause) }
+    }
+
+    pub fn limit(&self) -> Option<BrokerLimit> {
+        if let Some(Refusal::Limit(limit)) = self.refusal { Some(limit) } else { None }
     }
 
     pub fn refusal(&self) -> Option<&Refusal> {
@@ -157,7 +185,7 @@ impl Connector {
             subject: "Could not connect to RabbitMQ".into(),
             cause: errors.iter().map(Error::to_string).collect::<Vec<_>>().join("; "),
             permanent: errors.iter().any(|error| error.permanent),
-            refusal: None,
+            refusal: errors.into_iter().find(|error| error.limit().is_some()).and_then(|error| error.refusal),
         })
     }
 
@@ -291,6 +319,26 @@ pub async fn check_type(connection: &Connection, queue: &str) -> Result<Consumer
 pub async fn flush_acks(channel: &Channel, queue: &str) -> lapin::Result<()> {
     let short_lived = consume(channel, queue, 1, ConsumerTimeout::BrokerDefault).await?;
     channel.basic_cancel(short_lived.tag(), Default::default()).await
+}
+
+/// Whether a queue has no message and no consumer. A quorum queue that is slow to answer, or has no leader, is
+/// reported with counts of zero. So it is consumed for a moment: its count of consumers must then be one, and no
+/// message may come.
+pub async fn prove_unused(connection: &Connection, queue: &str, prefetch: u16) -> lapin::Result<bool> {
+    let channel = channel(connection).await?;
+    let mut deliveries = consume(&channel, queue, prefetch, ConsumerTimeout::BrokerDefault).await?;
+    let count = async {
+        let look = lapin::options::QueueDeclareOptions { passive: true, ..Default::default() };
+        let found = channel.queue_declare(queue.into(), look, FieldTable::default()).await;
+        tokio::time::sleep(DELIVERY_WAIT).await;
+        found.map(|found| (found.consumer_count(), found.message_count()) == (1, 0))
+    };
+    let is_unused = tokio::select! {
+        biased;
+        _ = futures_util::StreamExt::next(&mut deliveries) => false,
+        counted = count => counted?,
+    };
+    channel.close(200, "OK".into()).await.map(|()| is_unused)
 }
 
 /// Closes a channel without losing its last acknowledgements.

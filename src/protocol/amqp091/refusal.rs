@@ -14,16 +14,40 @@ pub enum Refusal {
     MessageSize(usize),
     /// A queue differs in this argument from how it was declared just now.
     InequivalentArgument(String),
+    /// The broker has as many of something as it allows. That can pass.
+    Limit(BrokerLimit),
     /// A consumer does not suit a stream.
     IsStream,
     /// A consumer does not suit a quorum queue.
     IsQuorumQueue,
 }
 
+/// What a broker has a limit on.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum BrokerLimit {
+    /// Queues, exchanges or connections.
+    Other,
+    Channels,
+    /// With the most that one channel may have.
+    Consumers(usize),
+}
+
+impl BrokerLimit {
+    fn read(text: &str) -> Option<Self> {
+        if let Some((before, _)) = text.split_once(") of consumers per channel") {
+            return before.rsplit_once('(')?.1.parse().ok().map(Self::Consumers);
+        }
+        let is_limit = text.contains(" is reached") || text.contains(" has reached the ");
+        is_limit.then(|| if text.contains("number of channels") { Self::Channels } else { Self::Other })
+    }
+}
+
 impl Refusal {
     pub(super) fn read(text: &str) -> Option<Self> {
         let after = |start| text.split_once(start).map(|(_, rest)| rest);
-        if text.starts_with("ACCESS_REFUSED") && text.contains("access to") {
+        if let Some(limit) = BrokerLimit::read(text) {
+            Some(Self::Limit(limit))
+        } else if text.starts_with("ACCESS_REFUSED") && text.contains("access to") {
             Some(Self::MissingPermission)
         } else if text.starts_with("NOT_FOUND - no queue") {
             Some(Self::NoQueue)

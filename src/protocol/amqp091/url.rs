@@ -12,7 +12,7 @@ const OPTIONS: [&str; 5] = ["heartbeat", "connection_timeout", "auth_mechanism",
 #[derive(Clone, PartialEq)]
 pub struct Amqp091Url {
     pub(super) uri: AMQPUri,
-    pub(super) host: Host,
+    pub host: Host,
     /// Whether its host and virtual host may really be parts of a password with @ and / in it.
     is_ambiguous: bool,
 }

@@ -1,11 +1,19 @@
 //! What the commands do to the store: create its queues, admit one job, delete the queues.
 
+use std::time::Duration;
+
+use futures_util::future::try_join_all;
+use tokio::time::timeout;
+
 use super::RabbitStore;
 use super::enqueuer::Enqueuer;
 use super::order;
 use super::queues::Queue;
 use crate::core::store::Entry;
 use crate::protocol::amqp091::{self, Error, ErrorContext};
+
+const CONCURRENT_PROOFS: usize = 8;
+const PROOF_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// What came of deleting the queues.
 pub enum Deletion {
@@ -40,7 +48,7 @@ impl RabbitStore {
 
     pub async fn delete_queues(&self, force: bool) -> Result<Deletion, Error> {
         let connection = self.broker.connect("admin").await?;
-        let (mut names, mut objections) = (Vec::new(), Vec::new());
+        let (mut names, mut to_prove, mut objections) = (Vec::new(), Vec::new(), Vec::new());
         // Quorum queues refuse a conditional delete, so look first: in the order in which
         // jobs move, so that one on its way is still seen.
         let ordered = order::list::read(&connection, &self.settings).await?;
@@ -53,6 +61,10 @@ impl RabbitStore {
         ]) {
             let found = match queue.inspect(&connection, &self.settings).await {
                 Ok(Some(found)) => found,
+                Err(error) if force && !error.permanent && connection.status().connected() => {
+                    names.push(queue.name(&self.settings));
+                    continue;
+                }
                 // A user with permissions for the ladder alone has never made these.
                 Err(error)
                     if !(matches!(
@@ -72,7 +84,22 @@ impl RabbitStore {
                     objections.push(format!("{name} has {messages} messages and {consumers} consumers"))
                 }
             }
+            let may_have_jobs = !matches!(queue, Queue::Probe | Queue::Instances | Queue::OrderList);
+            to_prove.extend(may_have_jobs.then(|| name.clone()));
             names.push(name);
+        }
+        for part in to_prove.chunks(CONCURRENT_PROOFS).filter(|_| !force) {
+            let prove = async |name: &String| {
+                let proof = timeout(PROOF_TIMEOUT, amqp091::prove_unused(&connection, name, 1)).await;
+                let is_unused =
+                    proof.unwrap_or(Ok(false)).context(&format!("Could not look into queue {name}"))?;
+                Ok::<_, Error>(
+                    (!is_unused).then(|| format!("{name} has messages or consumers, or does not answer")),
+                )
+            };
+            if objections.is_empty() {
+                objections.extend(try_join_all(part.iter().map(prove)).await?.into_iter().flatten());
+            }
         }
         let deletion = if force || objections.is_empty() {
             let channel = amqp091::channel(&connection).await.context("Could not open a channel")?;

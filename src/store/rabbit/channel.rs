@@ -50,9 +50,12 @@ fn subject(queue: Queue, settings: &Settings) -> String {
 }
 
 impl ConsumerChannel {
-    pub async fn open(connection: &Connection, settings: &Settings, queue: Queue) -> Result<Self, Error> {
-        let channel = amqp091::channel(connection).await.context(&subject(queue, settings))?;
-        Ok(Self { ack_state: AckState::new(settings.prefetch.into()), channel, queue, consumers: Vec::new() })
+    pub async fn open(connection: &Connection, store: &RabbitStore, queue: Queue) -> Result<Self, Error> {
+        let opened = amqp091::channel(connection).await.context(&subject(queue, &store.settings));
+        let channel = opened.inspect_err(|error| store.channels.note(error))?;
+        let ack_state = AckState::new(store.settings.prefetch.into());
+        store.channels.count(&ack_state);
+        Ok(Self { ack_state, channel, queue, consumers: Vec::new() })
     }
 
     pub fn acknowledger(&self) -> Acknowledger {

@@ -107,6 +107,7 @@ async fn choose_queue(store: &RabbitStore, connection: &Connection, key: HoldKey
             sleep(store.settings.new_queue_wait() * u32::from(is_new)).await;
             Ok(queue)
         }
+        DeclareResult::OverLimit => Err(queue.over_limit(&store.settings)),
         _ => Err(Error::permanent(
             SUBJECT,
             format!("the broker user may not create {}", queue.name(&store.settings)),

@@ -41,11 +41,13 @@ mod admin;
 mod channel;
 mod counter;
 mod dead;
+mod delayed_retry;
 mod enqueuer;
 mod format;
 mod key_file;
 mod large;
 mod late;
+mod limits;
 mod maintenance;
 pub mod mark;
 mod mover;
@@ -65,7 +67,7 @@ mod session;
 mod setup;
 
 pub use admin::Deletion;
-pub(super) use counter::Counter;
+pub use counter::Counter;
 pub use dead::RabbitDeadReader;
 pub(super) use enqueuer::Enqueuer;
 use prefetch::Prefetch;
@@ -89,6 +91,8 @@ pub struct Settings {
     pub delay_header: Option<std::sync::Arc<str>>,
     /// Where duplicate keys are kept, if there is a folder for that.
     pub key_file: Option<std::path::PathBuf>,
+    /// Where the instance keeps its copy of the list of order queues.
+    pub order_file: Option<std::path::PathBuf>,
     /// Set if the config has `Order`: those of its ordered destinations whose names it gives.
     pub ordered: Option<Vec<String>>,
 }
@@ -103,6 +107,8 @@ pub struct RabbitStore {
     window: Rc<Window>,
     prefetch: Prefetch,
     late_results: late::LateResults,
+    /// For the session's connection.
+    channels: limits::ChannelLimit,
     /// Queues that are full, each with the time until which no job is moved to it.
     paused: RefCell<HashMap<Queue, Instant>>,
     /// The queues without a consumer that are thought to exist.
@@ -111,6 +117,8 @@ pub struct RabbitStore {
     /// What the main queue allows.
     consumer_timeout: Cell<amqp091::ConsumerTimeout>,
     has_probe: Cell<bool>,
+    /// Whether the broker is known to be new enough for the policy `delayed-retry`.
+    may_delay_retries: Cell<bool>,
     has_hold_queues: Cell<bool>,
     /// Whether a job that is rejected from a hold queue is sure to reach the main queue.
     may_reject_held: Cell<bool>,
@@ -142,11 +150,13 @@ impl RabbitStore {
             window: Rc::default(),
             prefetch: Prefetch::new(settings.prefetch.into(), settings.prefetch_bytes),
             late_results: Default::default(),
+            channels: Default::default(),
             paused: RefCell::default(),
             kept_in_use: RefCell::new(Queue::rungs().chain(wait).chain([Queue::Dead]).collect()),
             has_quorum_queues: Cell::new(settings.quorum),
             consumer_timeout: Cell::new(amqp091::ConsumerTimeout::BrokerDefault),
             has_probe: Cell::new(false),
+            may_delay_retries: Cell::new(false),
             has_hold_queues: Cell::new(false),
             may_reject_held: Cell::new(false),
             large: Default::default(),

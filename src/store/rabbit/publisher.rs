@@ -80,6 +80,8 @@ pub enum PublishError {
     Full,
     #[error("the queue is missing, and the broker user may not create it")]
     Forbidden,
+    #[error("the queue is missing, and the broker is at its limit on queues")]
+    OverLimit,
     #[error("the order queue is not open: {0}")]
     NotOpen(String),
     #[error(transparent)]
@@ -116,7 +118,7 @@ impl<'a> Publisher<'a> {
         self.found(queue).is_some()
     }
 
-    fn found(&self, queue: Queue) -> Option<DeclareResult> {
+    pub fn found(&self, queue: Queue) -> Option<DeclareResult> {
         let link = self.link.as_ref()?;
         link.found(queue).or_else(|| self.store.orders.is_open(queue).then_some(DeclareResult::Ours))
     }
@@ -124,7 +126,7 @@ impl<'a> Publisher<'a> {
     /// Creates the queue if need be, and says whether it may be there to publish to.
     pub async fn provide(&mut self, queue: Queue) -> Result<bool, Error> {
         let found = self.find(queue).await.inspect_err(|error| self.fail(error))?;
-        Ok(found != DeclareResult::Forbidden)
+        Ok(!found.is_missing())
     }
 
     /// Gives a result for each message, in order. They are taken from `batch` only as they are sent.
@@ -254,6 +256,7 @@ impl<'a> Publisher<'a> {
         let link = self.link.as_ref().expect("the queue has just been found on it");
         match link.max_size.filter(|(_, since)| since.elapsed() < RECHECK_AFTER) {
             _ if found == DeclareResult::Forbidden => Err(PublishError::Forbidden),
+            _ if found == DeclareResult::OverLimit => Err(PublishError::OverLimit),
             Some((max, _)) if message.payload.len() > max => {
                 Err(PublishError::Unstorable(Unstorable::Payload { max }))
             }
@@ -292,7 +295,7 @@ impl<'a> Publisher<'a> {
         if confirms.iter().any(is_returned) {
             let queue = sent[0].0;
             let is_forbidden = is_alone && link.found(queue) == Some(DeclareResult::Unknown);
-            link.known.retain(|_, (found, _)| *found == DeclareResult::Forbidden);
+            link.known.retain(|_, (found, _)| found.is_missing());
             link.known.extend(is_forbidden.then(|| (queue, (DeclareResult::Forbidden, Instant::now()))));
             let cause = if is_forbidden { PublishError::Forbidden } else { PublishError::Full };
             results.extend(std::iter::repeat_n(Err(cause), sent.len()));
@@ -382,7 +385,7 @@ impl<'a> Publisher<'a> {
 impl PublisherConnection {
     fn found(&self, queue: Queue) -> Option<DeclareResult> {
         let &(found, since) = self.known.get(&queue)?;
-        (found != DeclareResult::Forbidden || since.elapsed() < RECHECK_AFTER).then_some(found)
+        (!found.is_missing() || since.elapsed() < RECHECK_AFTER).then_some(found)
     }
 }
 

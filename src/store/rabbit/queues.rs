@@ -1,6 +1,6 @@
 //! The queues: their names, their arguments, and how one is declared or looked up.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use lapin::options::QueueDeclareOptions;
 use lapin::types::{AMQPValue, FieldTable};
@@ -42,6 +42,11 @@ const LARGE_HOLD_QUEUES: usize = 16;
 /// A rung may be this much too long, or a delay of just its length would always miss it.
 const OVERSHOOT: u64 = 10;
 
+/// RabbitMQ reports a quorum queue that has not answered in 250 ms as having no messages and no consumers.
+const STAT_TIMEOUT: Duration = Duration::from_millis(200);
+/// Such a queue is asked again for so long.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
+
 /// `KeepDead` is set on each dead letter, so that it can change. The queue's own limit is
 /// only for what the broker itself puts there.
 pub const DEAD_BACKSTOP: Duration = Duration::from_millis(30 * DAY);
@@ -81,6 +86,8 @@ pub enum DeclareResult {
     WriteOnly,
     /// Missing, and this user may not create it.
     Forbidden,
+    /// Missing, and the broker has as many queues as it allows.
+    OverLimit,
 }
 
 /// What the queues, as they were found, allow.
@@ -92,12 +99,24 @@ pub struct QueueSetup {
     pub is_ours: bool,
 }
 
+impl DeclareResult {
+    pub fn is_missing(self) -> bool {
+        matches!(self, Self::Forbidden | Self::OverLimit)
+    }
+}
+
 impl Queue {
     /// For the large backlogs that have found no hold queue of their own.
     pub const OVERFLOW: Self = Self::Hold(HOLD_QUEUES + LARGE_HOLD_QUEUES - 1);
 
     pub fn rungs() -> impl Iterator<Item = Self> {
         (0..RUNGS.len()).map(Self::Rung)
+    }
+
+    /// The rungs in the order in which they are created. Each further one splits a wide gap, so that a broker
+    /// which allows few queues has a ladder of which any wait needs few steps.
+    pub fn rungs_by_use() -> impl Iterator<Item = Self> {
+        [0, 8, 4, 13, 17, 2, 11, 6, 15, 18, 1, 3, 5, 7, 9, 10, 12, 14, 16, 19].into_iter().map(Self::Rung)
     }
 
     pub fn holds() -> impl Iterator<Item = Self> {
@@ -139,6 +158,17 @@ impl Queue {
     pub fn for_wait(rest: Duration) -> Self {
         let fits = RUNGS.iter().rposition(|&(delay, _)| delay <= ticks(rest).saturating_add(OVERSHOOT));
         fits.map_or(Self::Main, Self::Rung)
+    }
+
+    /// The longest that a job waits in it, if it is a wait queue.
+    pub fn delay(self) -> Option<Duration> {
+        match self {
+            Self::Rung(rung) => Some(Duration::from_millis(RUNGS[rung].0)),
+            Self::Hold(_) => Some(Duration::from_millis(HOUR)),
+            // It may have been declared with any delay that `WaitDelay` allows.
+            Self::Wait => Some(Duration::from_millis(24 * DAY)),
+            _ => None,
+        }
     }
 
     pub fn name(self, settings: &Settings) -> String {
@@ -250,6 +280,9 @@ impl Queue {
             return Ok((DeclareResult::Ours, None));
         };
         let (code, refusal) = (reply_code(&refusal), Error::new(subject, &refusal));
+        if code == Some(PRECONDITION_FAILED) && refusal.limit().is_some() {
+            return Ok((DeclareResult::OverLimit, None));
+        }
         if !matches!(code, Some(ACCESS_REFUSED | PRECONDITION_FAILED)) {
             return Err(refusal);
         }
@@ -281,6 +314,11 @@ impl Queue {
         )
     }
 
+    pub fn over_limit(self, settings: &Settings) -> Error {
+        let subject = format!("Could not declare queue {}", self.name(settings));
+        Error::transient(subject, "the broker is at its limit on queues")
+    }
+
     /// Declares the queue passively. The broker closes the channel if the queue is missing.
     pub async fn look_up(self, channel: &Channel, settings: &Settings) -> lapin::Result<lapin::Queue> {
         let options = QueueDeclareOptions { passive: true, ..Default::default() };
@@ -294,11 +332,23 @@ impl Queue {
         settings: &Settings,
     ) -> Result<Option<lapin::Queue>, Error> {
         let subject = format!("Could not look up queue {}", self.name(settings));
+        let began = Instant::now();
         let channel = amqp091::channel(connection).await.context(&subject)?;
-        match self.look_up(&channel, settings).await {
-            Err(error) if reply_code(&error) == Some(NOT_FOUND) => Ok(None),
-            found => found.map(Some).context(&subject),
+        let round_trip = began.elapsed();
+        while began.elapsed() < ANSWER_TIMEOUT {
+            let asked = Instant::now();
+            let found = match self.look_up(&channel, settings).await {
+                Err(error) if reply_code(&error) == Some(NOT_FOUND) => return Ok(None),
+                found => found.context(&subject)?,
+            };
+            if found.message_count() > 0
+                || found.consumer_count() > 0
+                || asked.elapsed() < round_trip + STAT_TIMEOUT
+            {
+                return Ok(Some(found));
+            }
         }
+        Err(Error::transient(subject, "it is too busy to answer, or has no leader"))
     }
 }
 
@@ -335,6 +385,7 @@ mod tests {
     fn rungs_rise_from_the_shortest_stored_wait_and_are_named_for_their_delay() {
         assert_eq!(RUNGS[0].0, ticks(SHORTEST_STORED_WAIT));
         assert!(RUNGS.is_sorted());
+        assert!(std::collections::BTreeSet::from_iter(Queue::rungs_by_use()).into_iter().eq(Queue::rungs()));
         for (delay, name) in RUNGS {
             assert_eq!(parse_duration(name), Some(Duration::from_millis(delay)));
         }

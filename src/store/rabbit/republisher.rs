@@ -16,7 +16,7 @@ use super::acks::AckKind;
 use super::format::StoredHeaders;
 use super::order::{HeldTurn, QueueAccess};
 use super::publisher::{PublishError, Publisher, QueueMessage};
-use super::queues::Queue;
+use super::queues::{DeclareResult, Queue};
 use super::receipt::{ReceivedMessage, Unacked};
 use super::{RabbitStore, format};
 use crate::clock;
@@ -303,6 +303,9 @@ impl<'a> Republisher<'a> {
                 self.store.has_hold_queues.set(false);
                 self.store.report_no_hold_queue(queue);
             }
+            PublishError::OverLimit if matches!(queue, Queue::Hold(_)) => {
+                self.store.has_hold_queues.set(false)
+            }
             PublishError::Forbidden => self.store.report_forbidden(queue, true),
             PublishError::Full => self.store.pause(queue, FULL_PAUSE),
             _ => {}
@@ -335,6 +338,12 @@ impl<'a> Republisher<'a> {
         };
         // A user with only rabbitmq-worker's permissions has one wait queue: late, but never early.
         for rung in queues.iter_mut().filter(|queue| matches!(queue, Queue::Rung(_))) {
+            while let (Queue::Rung(number @ 1..), Some(DeclareResult::OverLimit)) =
+                (*rung, self.publisher.found(*rung))
+            {
+                *rung = Queue::Rung(number - 1);
+                self.publisher.provide(*rung).await?;
+            }
             if !self.publisher.provide(*rung).await? && self.publisher.provide(Queue::Wait).await? {
                 self.store.report_no_ladder(std::mem::replace(rung, Queue::Wait));
             }

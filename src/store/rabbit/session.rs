@@ -81,7 +81,7 @@ impl Session {
     pub async fn open(store: &Rc<RabbitStore>) -> Result<Self, Error> {
         let (connection, read_ahead) = store.broker.connect_to_consume("consumer").await?;
         let prepared = store.prepare(&connection).await?;
-        let mut channel = ConsumerChannel::open(&connection, &store.settings, Queue::Main).await?;
+        let mut channel = ConsumerChannel::open(&connection, store, Queue::Main).await?;
         let presence = Presence::announce(store, &connection).await?;
         let consumer = channel.widen(store.prefetch.count(), store, &read_ahead).await?;
         tracing::info!("Consumer registered successfully");
@@ -152,6 +152,7 @@ impl Session {
             never = republisher.run() => match never {},
             never = renewer::run(&store, &mut to_renew, hand_out_again) => match never {},
         };
+        ended.as_ref().err().inspect(|error| store.channels.note(error));
         if ended.as_ref().is_err_and(|error| error.refusal() == Some(&Refusal::ConsumerTimeout)) {
             running.ack_states.borrow().iter().for_each(|ack_state| ack_state.has_timed_out.set(true));
             store.report_consumer_timeout();
@@ -189,13 +190,12 @@ impl RunningSession<'_> {
         self.begin(channel, begun);
         loop {
             let target = self.review();
-            self.top_up(channel, target).await?;
+            let is_narrow = self.top_up(channel, target).await?;
             self.store.health.consumers.set(channel.consumers());
             self.presence.set_consumers(self.ack_states.borrow().iter().map(|state| state.begun.get()).sum());
             // The broker may allow no more channels, which costs only speed.
-            if self.should_retire(channel, target).await
-                && let Ok(next) =
-                    ConsumerChannel::open(self.connection, &self.store.settings, Queue::Main).await
+            if self.should_retire(channel, target, is_narrow).await
+                && let Ok(next) = ConsumerChannel::open(self.connection, self.store, Queue::Main).await
             {
                 self.replace(channel, next, begun).await?;
                 continue;
@@ -254,11 +254,12 @@ impl RunningSession<'_> {
     }
 
     fn may_retire(&self) -> bool {
-        self.ack_states.borrow().len() <= MAX_RETIRED
+        self.ack_states.borrow().len() <= MAX_RETIRED && self.store.channels.has_room()
     }
 
-    /// Takes up the part of the window that retired channels have given back, in few steps.
-    async fn top_up(&self, channel: &mut ConsumerChannel, window: usize) -> Result<(), Error> {
+    /// Takes up the part of the window that retired channels have given back, in few steps. Says whether
+    /// the channel lacks a part that it may have no further consumer for.
+    async fn top_up(&self, channel: &mut ConsumerChannel, window: usize) -> Result<bool, Error> {
         let mut retired = 0;
         self.ack_states.borrow_mut().retain(|ack_state| {
             let outstanding = ack_state.tracker.borrow().outstanding();
@@ -277,15 +278,17 @@ impl RunningSession<'_> {
             false => window.saturating_sub(prefetch + retired),
         };
         // Each step adds a consumer, so while retired channels still give jobs back, small ones wait.
-        if room > if retired == 0 { 0 } else { (window / 8).min(prefetch / 2) } {
+        let is_wanted = room > if retired == 0 { 0 } else { (window / 8).min(prefetch / 2) };
+        let may_widen = channel.consumers() < self.store.channels.consumers();
+        if is_wanted && may_widen {
             let _ = self.consumers.send(channel.widen(room, self.store, self.read_ahead).await?);
         }
-        Ok(())
+        Ok(is_wanted && !may_widen)
     }
 
     /// Whether to replace the channel. A consumer's prefetch cannot shrink, so a channel that has too
     /// much is replaced, and so is one on which an old job keeps acknowledgements from being batched.
-    async fn should_retire(&self, channel: &ConsumerChannel, target: usize) -> bool {
+    async fn should_retire(&self, channel: &ConsumerChannel, target: usize, is_narrow: bool) -> bool {
         let (prefetch, is_ours) = (channel.ack_state.prefetch.get(), self.prepared.is_ours);
         let is_stuck = channel.ack_state.tracker.borrow_mut().take_stuck(clock::now().tick);
         let is_too_wide = prefetch > target
@@ -299,7 +302,7 @@ impl RunningSession<'_> {
         if !self.may_retire() {
             return false;
         }
-        if is_too_wide || is_split || is_unfit_for_order {
+        if is_too_wide || is_narrow || is_split || is_unfit_for_order {
             while !self.fill(channel).await && channel.ack_state.has_received.get() {}
             return true;
         }

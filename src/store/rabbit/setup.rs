@@ -25,6 +25,7 @@ impl RabbitStore {
             Queue::Order(_) => return self.provide_order_queue(queue, connection).await,
             _ => queue.ensure(connection, &self.settings).await?.0,
         };
+        self.report_queue_limit(queue, found == DeclareResult::OverLimit);
         if matches!(found, DeclareResult::Ours | DeclareResult::Mismatched)
             && !matches!(queue, Queue::Main | Queue::Probe)
         {
@@ -36,6 +37,8 @@ impl RabbitStore {
     pub(super) async fn prepare(&self, connection: &Connection) -> Result<QueueSetup, Error> {
         tracing::info!("Creating/Verifying RabbitMQ queues...");
         let is_ours = self.prepare_main_queue(connection).await?;
+        // Before the rest, in case the broker allows few queues.
+        self.prepare_dead_queue(connection).await?;
         let can_reject = if self.settings.has_worker_queues() {
             self.prepare_worker_queues(connection, is_ours).await?
         } else {
@@ -44,18 +47,18 @@ impl RabbitStore {
         if self.settings.wait_delay.is_none() {
             self.prepare_hold_queues(connection).await?;
         }
-        self.prepare_dead_queue(connection).await?;
         self.prepare_order_queues(connection).await?;
         if self.settings.has_probe() {
-            self.has_probe.set(matches!(
-                self.provide(Queue::Probe, connection).await?,
-                DeclareResult::Ours | DeclareResult::Mismatched
-            ));
+            let (found, name) =
+                (self.provide(Queue::Probe, connection).await?, Queue::Probe.name(&self.settings));
+            self.has_probe.set(matches!(found, DeclareResult::Ours | DeclareResult::Mismatched));
             if !self.has_probe.get() {
-                let name = Queue::Probe.name(&self.settings);
-                tracing::info!(
-                    "The broker user may not use queue {name}, so harmful policies cannot be detected"
-                );
+                let cause = if found == DeclareResult::OverLimit {
+                    "broker has no room for"
+                } else {
+                    "broker user may not use"
+                };
+                tracing::info!("The {cause} queue {name}, so harmful policies cannot be detected");
             }
         }
         // For a user who may not create it later. The session reports one that it cannot use.
@@ -82,6 +85,7 @@ impl RabbitStore {
             DeclareResult::Mismatched => {
                 self.consumer_timeout.set(amqp091::check_type(connection, &settings.name).await?)
             }
+            DeclareResult::OverLimit => return Err(Queue::Main.over_limit(settings)),
             _ => return Err(Queue::Main.forbidden(settings)),
         }
         // rabbitmq-worker's queue, which the jobs of another preset may still be in, keeps what it drops.
@@ -105,6 +109,7 @@ impl RabbitStore {
         let settings = &self.settings;
         let mut are_ours = match self.provide(Queue::Wait, connection).await? {
             DeclareResult::Forbidden => return Err(Queue::Wait.forbidden(settings)),
+            DeclareResult::OverLimit => return Err(Queue::Wait.over_limit(settings)),
             found => found == DeclareResult::Ours && main_is_ours,
         };
         if are_ours {
@@ -130,9 +135,14 @@ impl RabbitStore {
     /// Declares the wait queues now rather than at first use: RabbitMQ loses a quorum queue,
     /// confirmed jobs and all, if it crashes within half a second of creating it.
     async fn prepare_ladder(&self, connection: &Connection, main_is_ours: bool) -> Result<(), Error> {
-        for rung in Queue::rungs() {
+        for rung in Queue::rungs_by_use() {
             match self.provide(rung, connection).await? {
                 DeclareResult::Ours | DeclareResult::Mismatched => continue,
+                DeclareResult::OverLimit if rung == Queue::Rung(0) => {
+                    return Err(rung.over_limit(&self.settings));
+                }
+                // Its jobs take a shorter one.
+                DeclareResult::OverLimit => continue,
                 // Whoever made the main queue for this user has likely made the others.
                 DeclareResult::Unknown if !main_is_ours => self.report_forbidden(rung, false),
                 _ if Queue::Wait.find(connection, &self.settings).await? == DeclareResult::Mismatched => {}
@@ -149,11 +159,16 @@ impl RabbitStore {
             let found = self.provide(queue, connection).await?;
             are_ours &= found == DeclareResult::Ours;
             self.has_hold_queues.set(matches!(found, DeclareResult::Ours | DeclareResult::Mismatched));
-            if !self.has_hold_queues.get() {
-                self.report_no_hold_queue(queue);
-                break;
+            match found {
+                DeclareResult::Ours | DeclareResult::Mismatched => {
+                    _ = self.clear(WarningKind::Permission, queue)
+                }
+                DeclareResult::OverLimit => break,
+                _ => {
+                    self.report_no_hold_queue(queue);
+                    break;
+                }
             }
-            self.clear(WarningKind::Permission, queue);
         }
         self.may_reject_held.set(are_ours && self.settings.quorum);
         Ok(())
@@ -164,6 +179,7 @@ impl RabbitStore {
         match Queue::Dead.ensure(connection, &self.settings).await? {
             (DeclareResult::Forbidden, _) => self.report_forbidden(Queue::Dead, true),
             (DeclareResult::Unknown, _) => self.report_forbidden(Queue::Dead, false),
+            (DeclareResult::OverLimit, _) => return Err(Queue::Dead.over_limit(&self.settings)),
             (_, Some(difference)) if difference == "x-overflow" => tracing::info!(
                 "Queue {name} drops its oldest under a max-length policy, unless that sets overflow to reject-publish"
             ),

@@ -53,6 +53,9 @@ impl RunningSession<'_> {
         limit: usize,
         begun: &mpsc::UnboundedSender<Acknowledger>,
     ) -> Result<RecallResult, Error> {
+        if !self.store.channels.has_room() {
+            return Err(Error::transient("Could not take held jobs", "the broker allows no further channel"));
+        }
         let (store, found) = (self.store, queue.inspect(self.connection, &self.store.settings).await?);
         let count = found.map_or(0, |found| found.message_count() as usize);
         if count == 0 {
@@ -63,7 +66,7 @@ impl RunningSession<'_> {
         let taken = self.recalled.borrow().iter().map(|other| other.in_use()).sum();
         let whole = store.prefetch.count();
         let prefetch = wanted.min((whole * 3 / 4).min(whole.saturating_sub(taken)).max(whole / 8)).max(1);
-        let mut channel = ConsumerChannel::open(self.connection, &store.settings, queue).await?;
+        let mut channel = ConsumerChannel::open(self.connection, store, queue).await?;
         let ack_state = Rc::clone(&channel.ack_state);
         ack_state.tracker.borrow_mut().resize(prefetch);
         let mut deliveries = channel.widen(prefetch, store, self.read_ahead).await?;
