@@ -31,6 +31,7 @@ mod finding;
 mod first_run;
 mod fuzz;
 mod history;
+mod hosted_brokers;
 mod http_api;
 mod hub;
 mod inputs;
