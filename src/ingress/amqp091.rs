@@ -1,9 +1,10 @@
 //! An AMQP 0-9-1 source: a further queue, or an exchange with binding keys.
 
+use std::cell::Cell;
 use std::pin::pin;
 use std::sync::Arc;
 
-use futures_util::StreamExt;
+use futures_util::{FutureExt, StreamExt};
 use lapin::message::Delivery;
 use lapin::options::{BasicAckOptions, ExchangeDeclareOptions, QueueDeclareOptions};
 use lapin::types::{AMQPValue, FieldTable};
@@ -46,6 +47,14 @@ pub enum Declare {
     Skip,
 }
 
+/// Why a source has stopped taking messages from a channel that is sound.
+enum ConsumerEnd {
+    /// It was stopped, or has taken what it may.
+    Done,
+    /// It could store nothing for so long that the broker would close the connection. Has the last message's size.
+    Stalled(usize),
+}
+
 pub async fn run(settings: &Settings, subscriber: &Subscriber) {
     let connect = async |url: &Amqp091Url| {
         let broker = Connector::new(amqp091::Settings { urls: vec![url.clone()], ..settings.broker.clone() });
@@ -61,10 +70,7 @@ pub async fn run(settings: &Settings, subscriber: &Subscriber) {
         Channel,
         ConsumerTimeout,
     )| {
-        let ended = match subscriber.wait_for_store().await {
-            true => settings.take(&channel, consumer_timeout, &read_ahead, subscriber).await,
-            false => Ok(()),
-        };
+        let ended = settings.serve(&connection, channel, consumer_timeout, &read_ahead, subscriber).await;
         amqp091::close(&connection).await;
         ended.map_err(|error| error.to_string())
     };
@@ -111,13 +117,36 @@ impl Settings {
         Ok((channel, amqp091::check_type(connection, queue).await?))
     }
 
+    async fn serve(
+        &self,
+        connection: &Connection,
+        mut channel: Channel,
+        consumer_timeout: ConsumerTimeout,
+        read_ahead: &Arc<ReadAhead>,
+        subscriber: &Subscriber,
+    ) -> Result<(), Error> {
+        while subscriber.wait_for_store().await
+            && let ConsumerEnd::Stalled(size) =
+                self.take(&channel, consumer_timeout, read_ahead, subscriber).await?
+        {
+            // A queue counts each message that comes back, so none is taken until there is room for one.
+            let room = subscriber.handle.limits.budget.permit_for(size);
+            if subscriber.stop.run_until_cancelled(room).await.is_none() {
+                break;
+            }
+            let subject = format!("Could not consume from queue {}", self.queue);
+            channel = amqp091::channel(connection).await.context(&subject)?;
+        }
+        Ok(())
+    }
+
     async fn take(
         &self,
         channel: &Channel,
         consumer_timeout: ConsumerTimeout,
         read_ahead: &Arc<ReadAhead>,
         subscriber: &Subscriber,
-    ) -> Result<(), Error> {
+    ) -> Result<ConsumerEnd, Error> {
         // Never the broker's own no-ack: it has no prefetch limit.
         let prefetch = subscriber.left().clamp(1, self.prefetch.min(MAX_UNACKED).into()) as u16;
         let subject = format!("Could not consume from queue {}", self.queue);
@@ -125,15 +154,15 @@ impl Settings {
             amqp091::consume(channel, &self.queue, prefetch, consumer_timeout).await.context(&subject)?;
         let (tag, mut deliveries) = (consumer.tag(), read_ahead.pace(consumer));
         subscriber.announce();
-        store_all(channel, &mut deliveries, subscriber).await?;
+        let end = store_all(channel, &mut deliveries, read_ahead, subscriber).await?;
         // At worst the last few messages come again.
         if subscriber.handle.keeps_order() {
             tokio::join!(amqp091::close_in_order(channel, &self.queue), deliveries.count());
-            return Ok(());
+            return Ok(end);
         }
         let _ = tokio::join!(channel.basic_cancel(tag, Default::default()), deliveries.count());
         let _ = amqp091::close_channel(channel, &self.queue).await;
-        Ok(())
+        Ok(end)
     }
 
     fn arguments(&self) -> FieldTable {
@@ -163,16 +192,13 @@ async fn provide<T>(
 async fn store_all(
     channel: &Channel,
     deliveries: &mut Deliveries,
+    read_ahead: &ReadAhead,
     subscriber: &Subscriber,
-) -> Result<(), Error> {
-    let mut deliveries = pin!(deliveries.then(async |delivery| {
-        let permit = subscriber
-            .handle
-            .limits
-            .budget
-            .permit_for(delivery.as_ref().map_or(0, |delivery| delivery.data.len()))
-            .await;
-        (delivery, permit)
+) -> Result<ConsumerEnd, Error> {
+    let size = Cell::new(0);
+    let mut admitted = Box::pin(deliveries.then(async |delivery| {
+        size.set(delivery.as_ref().map_or(0, |delivery| delivery.data.len()));
+        (delivery, subscriber.handle.limits.budget.permit_for(size.get()).await)
     }));
     let acknowledge = async |tags: Vec<u64>| match tags.last() {
         Some(&tag) => {
@@ -180,12 +206,13 @@ async fn store_all(
         }
         None => Ok(()),
     };
-    let (mut acks, mut ended) = (AckQueue::new(), Ok(()));
+    let (mut acks, mut ended, mut end) = (AckQueue::new(), Ok(()), ConsumerEnd::Done);
+    let mut stalled = pin!(read_ahead.until_long_unread());
     while ended.is_ok() && subscriber.left() > 0 {
         tokio::select! {
             biased;
             () = subscriber.stop.cancelled() => break,
-            next = deliveries.next(), if acks.room() > 0 => match next {
+            next = admitted.next(), if acks.room() > 0 => match next {
                 Some((Ok(Delivery { delivery_tag, routing_key, properties, data, .. }), permit)) => {
                     subscriber.note_delivery_count(amqp091::message::delivery_count(&properties));
                     let (mut message, decode_error) = amqp091::message::read(data.into(), &properties, subscriber.handle.delay_header().as_deref());
@@ -201,10 +228,22 @@ async fn store_all(
                 None => ended = Err(amqp091::cancelled()),
             },
             tags = acks.next() => ended = acknowledge(tags).await,
+            () = &mut stalled => {
+                let name = &subscriber.handle.name;
+                tracing::warn!("Source \"{name}\" can store nothing for now, and gives back what it has not begun to store");
+                end = ConsumerEnd::Stalled(size.get());
+                break;
+            }
         }
     }
+    drop(admitted);
+    // What still comes is read and let go, which keeps the connection. The queue takes it back with the channel.
+    let mut rest = pin!(deliveries.count().fuse());
     while !acks.is_empty() {
-        ended = ended.and(acknowledge(acks.next().await).await);
+        tokio::select! {
+            tags = acks.next() => ended = ended.and(acknowledge(tags).await),
+            _ = &mut rest => {}
+        }
     }
-    ended
+    ended.map(|()| end)
 }

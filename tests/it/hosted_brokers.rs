@@ -84,7 +84,8 @@ fn a_limit_on_channels_stops_only_the_ordered_destinations_beyond_it() {
 #[test]
 #[ignore = "needs RabbitMQ"]
 fn neither_a_limit_on_consumers_nor_an_alarm_costs_a_connection() {
-    let broker = Broker::started();
+    // It is 30 seconds by default.
+    let broker = Broker::configured("tcp_listen_options.send_timeout = 14000");
     broker.eval("application:set_env(rabbit, consumer_max_per_channel, 10)");
     a_window_that_grows_step_by_step_takes_few_consumers(&broker);
     a_source_that_cannot_store_keeps_its_connection(&broker);
@@ -121,11 +122,12 @@ fn a_source_that_cannot_store_keeps_its_connection(broker: &Broker) {
     rig.client.publish(&staged, (0..90).map(|id| (job(id).to_string().into_bytes(), persistent(&[]))));
     broker.memory_alarm(true);
     broker.set_policy(&format!("^{staged}$"), &json!({"max-length": 0}));
-    std::thread::sleep(std::time::Duration::from_secs(7));
+    std::thread::sleep(std::time::Duration::from_secs(18));
     broker.memory_alarm(false);
     rig.receiver.wait_for_each(90);
     service.stop();
-    assert!(rig.receiver.count() == 90 && !rig.read("err").contains(" lost "));
+    let log = rig.read("err");
+    assert!(rig.receiver.count() == 90 && !log.contains(" lost ") && log.contains("gives back"), "{log}");
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use futures_util::task::AtomicWaker;
 use futures_util::{Stream, StreamExt};
@@ -14,6 +15,8 @@ use lapin::message::Delivery;
 use super::bypass::Inboxes;
 
 const MAX_BYTES: usize = 4 << 20;
+/// RabbitMQ closes a connection that it has not been able to write to for 30 seconds.
+const MAX_UNREAD_SECONDS: u32 = 10;
 
 /// What one connection has read since a consumer last found nothing to take.
 #[derive(Default)]
@@ -37,6 +40,17 @@ impl ReadAhead {
     pub fn pace(self: &Arc<Self>, consumer: Consumer) -> Deliveries {
         self.consumers.fetch_add(1, SeqCst);
         Deliveries { consumer, read_ahead: Arc::clone(self) }
+    }
+
+    /// Ends once the socket has been left unread for as long as is safe.
+    pub async fn until_long_unread(&self) {
+        let (mut last, mut seconds) = (0, 0);
+        while seconds < MAX_UNREAD_SECONDS {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            let bytes = self.bytes.load(SeqCst);
+            seconds = if bytes >= MAX_BYTES && bytes == last { seconds + 1 } else { 0 };
+            last = bytes;
+        }
     }
 
     /// Ready while the socket may be read.

@@ -96,6 +96,17 @@ impl<S: AsyncRead + Unpin> AsyncRead for SanitizedStream<S> {
         } = &mut *self;
         let before = buf.filled().len();
         while buf.remaining() > 0 {
+            // Reading pauses only between two frames, where a heartbeat can go. The broker's own are not read
+            // meanwhile, and lapin would take it for dead.
+            if sanitized.is_empty() && *unchanged == 0 && read_ahead.poll_room(cx).is_pending() {
+                if buf.filled().len() > before {
+                    break;
+                }
+                let Some(pause) = pause else { return Poll::Pending };
+                ready!(pause.as_mut().poll(cx));
+                pause.as_mut().reset(Instant::now() + PAUSED_HEARTBEAT);
+                sanitized.extend_from_slice(&HEARTBEAT);
+            }
             if sanitized.is_empty() && *unchanged == 0 {
                 *unchanged = sanitize_frames(raw, sanitized, frame_max, bypass)?;
                 // A broker sends none while it delivers, and lapin would take it for dead.
@@ -121,15 +132,6 @@ impl<S: AsyncRead + Unpin> AsyncRead for SanitizedStream<S> {
                 if so_far >= BYTES_PER_TURN && bypass.is_used() {
                     cx.waker().wake_by_ref();
                     return Poll::Pending;
-                }
-                if read_ahead.poll_room(cx).is_pending() && *unchanged == 0 {
-                    // The broker's heartbeats are not read meanwhile, and lapin would take it for dead. One can
-                    // go only between two frames, so the rest of a body is read first.
-                    let Some(pause) = pause else { return Poll::Pending };
-                    ready!(pause.as_mut().poll(cx));
-                    pause.as_mut().reset(Instant::now() + PAUSED_HEARTBEAT);
-                    sanitized.extend_from_slice(&HEARTBEAT);
-                    continue;
                 }
                 raw.reserve(READ_SIZE);
                 let read @ 1.. = ready!(poll_read_buf(Pin::new(&mut *inner), cx, raw))? else { break };
