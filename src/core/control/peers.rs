@@ -14,7 +14,7 @@ pub const UNKNOWN_WRITER: u64 = 0;
 
 /// What another instance said last, and when.
 #[derive(Default)]
-struct Peer {
+struct OtherInstance {
     heard: Tick,
     seen: Offset,
     /// From its last heartbeat: its consumers, and what its config hides. Missing if it may be long gone.
@@ -24,7 +24,7 @@ struct Peer {
 
 /// The other instances that may hold a lease.
 #[derive(Default)]
-pub struct Peers(BTreeMap<u64, Peer>);
+pub struct Peers(BTreeMap<u64, OtherInstance>);
 
 impl Peers {
     /// Takes each of these writers, and each known peer, to have begun a lease just now.

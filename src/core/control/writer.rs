@@ -97,7 +97,7 @@ pub struct ControlWriter<T>(VecDeque<OpenRequest<T>>);
 
 /// How much a state holds of each thing that has a bound.
 #[derive(Clone, Copy)]
-struct Usage {
+struct StateSize {
     destinations: usize,
     bytes: usize,
     hosts: usize,
@@ -155,7 +155,7 @@ impl<T> ControlWriter<T> {
         now: Now,
     ) -> ChangeBatch<T> {
         let mut batch = ChangeBatch { entries: Vec::new(), requests: Vec::new(), refused: Vec::new() };
-        let (mut usage, mut names) = (Usage::of(state), HashSet::new());
+        let (mut usage, mut names) = (StateSize::of(state), HashSet::new());
         while batch.requests.len() < MAX_BATCH
             && let Some(mut open) = self.0.pop_front()
         {
@@ -215,7 +215,7 @@ impl ControlRequest {
         now: Time,
     ) -> Result<Vec<Change>, ChangeRefusal> {
         let changes = self.changes(state, rules, now)?;
-        Usage::of(state).add(state, &changes).map(|()| changes)
+        StateSize::of(state).add(state, &changes).map(|()| changes)
     }
 
     fn changes(
@@ -308,7 +308,7 @@ fn differences(state: &ControlState, wanted: &[Change], replaces: bool) -> Vec<C
     changes
 }
 
-impl Usage {
+impl StateSize {
     fn of(state: &ControlState) -> Self {
         Self {
             destinations: state.destinations.len(),
