@@ -33,7 +33,7 @@ fn follow(title: &str, changes: &[(&str, String)]) {
     fs::write(folder.path().join("conf/harepost.conf"), adapt("conf/harepost.conf")).unwrap();
     std::os::unix::fs::symlink(format!("{ROOT}/examples"), folder.path().join("examples")).unwrap();
 
-    let page = adapt("docs/tutorials.md");
+    let page = adapt("docs/tutorials.md") + &adapt("docs/state.md");
     let tutorial = page.split("\n## ").find(|section| section.starts_with(title)).unwrap();
     let programs = Path::new(env!("CARGO_BIN_EXE_harepost")).parent().unwrap().display();
     let mut shell = Command::new("bash");
@@ -94,6 +94,19 @@ fn the_tutorial_from_devices_to_slack_works() {
 #[ignore = "needs clients"]
 fn the_tutorial_on_signed_webhooks_works() {
     follow("Signed webhooks", &[]);
+}
+
+#[test]
+fn the_way_to_back_up_and_restore_works_on_the_embedded_store() {
+    follow("Backing up and restoring", &[]);
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn the_way_to_back_up_and_restore_works_on_rabbitmq() {
+    let url = Broker::shared().url();
+    let store = format!("[Connection]\nRabbitmqURL = {url}\n[Queue]\nName = q_backup\n[Store]\nPath");
+    follow("Backing up and restoring", &[("[Store]\nPath", store)]);
 }
 
 #[test]
