@@ -4,6 +4,7 @@
 //! and answered once it is saved here and holds on every other instance. The file is then what brings back a
 //! stream that has lost its end, or all of it.
 
+use std::cmp::Ordering;
 use std::collections::{HashMap, HashSet, VecDeque};
 
 use super::catch_up::CaughtUp;
@@ -294,7 +295,13 @@ impl<T> Replica<T> {
             Change::Cancel(..) | Change::Id(_) | Change::ForgetCancellations(_) => false,
             _ => {
                 let own = self.assumed.0.get(&entry.change.subject());
-                own.is_some_and(|own| !is_merge || (own.revision == entry.revision && own != entry))
+                // However an earlier entry is judged, the assumed one takes its place everywhere.
+                let is_in_doubt = |own: &StateEntry| match entry.revision.cmp(&own.revision) {
+                    Ordering::Less => false,
+                    Ordering::Equal => own != entry,
+                    Ordering::Greater => !is_merge,
+                };
+                own.is_some_and(|own| is_own || is_in_doubt(own))
                     || ((*has_counted || !is_merge)
                         && self.assumed.0.contains_key(&Change::ForgetDeletions(0).subject()))
             }
