@@ -151,6 +151,7 @@ fn every_route_answers_as_openapi_json_says() {
             ("post", "messages" | "topics/{topic}") => json!({"message_type": "t"}),
             ("post", "dead/replay") | ("delete", "dead") => json!({"host": "nowhere"}),
             ("put" | "patch", "destinations/{name}") => json!({"Url": rig.receiver.url("/")}),
+            ("post", "state") => api.get("/api/v1/state").json(),
             ("put", "trace") => json!({"enabled": true}),
             ("put", "sources/{name}") => json!({"Protocol": "mqtt", "Listen": "127.0.0.1:0"}),
             _ => Value::Null,
@@ -200,7 +201,7 @@ fn every_route_answers_as_openapi_json_says() {
     cases.push(json!({"name": "problem", "schema": {"$ref": "#/components/schemas/Problem"}, "value": problem.json()}));
     assert_eq!(
         script("validate.js", &json!({"components": described["components"], "cases": cases})).finish(),
-        "checked 40\n"
+        "checked 43\n"
     );
 }
 
