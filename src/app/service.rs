@@ -91,7 +91,7 @@ fn open(config: &Config, to_move: Option<Rc<Control>>, takes_over_order: bool) -
     let open = async move {
         let Some(control) = to_move else { return Ok((None, store.await?)) };
         let mut state = OpenControl::open(settings).await?;
-        let (store, ()) = tokio::try_join!(biased; store, state.read_mark().map(Ok))?;
+        let store = state.read_mark_beside(store).await?;
         Ok((Some((state, control.pause_changes().await)), store))
     };
     open.boxed_local()

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::path::PathBuf;
+use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -20,6 +21,8 @@ use crate::store::{self, MainQueueWatch, StateMark};
 
 /// How long the changes that are on their way to the stream get, before it is left.
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(5);
+/// After this the store is opened meanwhile, since that is what reports a broker that is down.
+const MARK_HEAD_START: Duration = Duration::from_secs(1);
 
 /// A control state that has been read, and can be served.
 pub struct OpenControl {
@@ -76,11 +79,21 @@ impl OpenControl {
         Ok(Self { settings, own, shared, mark: StateMark::Unknown })
     }
 
-    /// Asks the store which state its jobs go by. Waits for a broker that is not up yet.
-    pub async fn read_mark(&mut self) {
-        let Some(store) = &self.settings.store else { return };
+    /// Asks the store which state its jobs go by, while it is opened. Waits for a broker that is not up yet.
+    pub async fn read_mark_beside<T, E>(&mut self, open: impl Future<Output = Result<T, E>>) -> Result<T, E> {
+        let Some(store) = &self.settings.store else { return open.await };
         let shared = self.shared.iter().flat_map(|shared| [&shared.read.state, &shared.copy.state]);
-        self.mark = super::loss::read_mark(store, shared.chain([&self.own.1]).collect()).await;
+        let mut read = pin!(super::loss::read_mark(store, shared.chain([&self.own.1]).collect()));
+        // Else the store could take the only connection that the broker allows, and keep it.
+        if self.settings.rabbit().is_some()
+            && let Ok(mark) = tokio::time::timeout(MARK_HEAD_START, &mut read).await
+        {
+            self.mark = mark;
+            return open.await;
+        }
+        let (opened, mark) = tokio::try_join!(biased; open, async { Ok(read.await) })?;
+        self.mark = mark;
+        Ok(opened)
     }
 }
 
