@@ -11,6 +11,7 @@ mod config;
 mod control;
 mod core;
 mod dead_letters;
+mod disk;
 mod egress;
 mod envelope;
 #[cfg(any(test, fuzzing))]

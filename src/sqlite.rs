@@ -1,23 +1,19 @@
-//! What every SQLite file needs: a folder, a place for temporary files, telling damage from other errors, and
+//! What every SQLite file needs: a place for temporary files, telling damage from other errors, and
 //! moving a file together with its log.
 
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 
 use rusqlite::{Connection, ErrorCode, ffi};
+
+use crate::disk::make_folder;
 
 /// The endings of the file, its write-ahead log and that log's index.
 const PARTS: [&str; 3] = ["", "-wal", "-shm"];
 
 /// The folder for temporary files, and whether SQLite has been told of it. It has one for the whole process.
 static TEMPORARY_FOLDER: Mutex<Option<(PathBuf, bool)>> = Mutex::new(None);
-
-/// For its owner alone, since jobs and destinations can hold credentials.
-pub fn make_folder(path: &Path) -> io::Result<()> {
-    std::fs::DirBuilder::new().recursive(true).mode(0o700).create(path)
-}
 
 /// Chooses the state folder for temporary files, since a container may have no other that can be written.
 pub fn choose_temporary_folder(folder: &Path) {

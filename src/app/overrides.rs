@@ -1,13 +1,14 @@
 //! What the operator has set through the API, and the file that keeps it across restarts.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value as Json};
 
 use crate::core::destination::HostPattern;
+use crate::disk;
 
 const VERSION: u32 = 1;
 
@@ -61,18 +62,13 @@ impl Overrides {
 
     /// Writes the file whole or not at all, and for its owner alone, since it holds passwords.
     fn write(&self, path: &Path) -> io::Result<()> {
-        let folder = path.parent().unwrap_or(path);
-        crate::sqlite::make_folder(folder)?;
-        let mut file = tempfile::NamedTempFile::new_in(folder)?;
-        file.write_all(&serde_json::to_vec_pretty(&Self { version: VERSION, ..self.clone() })?)?;
-        file.as_file().sync_all()?;
-        file.persist(path)?;
+        disk::replace_file(path, &serde_json::to_vec_pretty(&Self { version: VERSION, ..self.clone() })?)?;
         // A name that is too long for a witness costs only the warning.
         let _ = if self.is_empty() {
             std::fs::remove_file(witness(path))
         } else {
             std::fs::write(witness(path), "")
         };
-        std::fs::File::open(folder)?.sync_all()
+        disk::sync_folder_of(path)
     }
 }

@@ -11,11 +11,11 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::file::ControlFile;
-use super::saver::{self, on_disk};
 use super::seal::Sealer;
 use super::stream::{self, ControlStream, StreamAddress};
-use super::{Control, DirectorySettings, Error, POLL_INTERVAL, Settings, session};
+use super::{Control, DirectorySettings, Error, POLL_INTERVAL, Settings, saver, session};
 use crate::core::control::{CaughtUp, Change, ControlState, Record, SavedCopy, StateSave};
+use crate::disk::on_disk;
 use crate::protocol::amqp091::{self, Connector, ErrorContext};
 use crate::store::{self, MainQueueWatch, StateMark};
 

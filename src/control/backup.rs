@@ -7,7 +7,6 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value as Json};
 
-use super::saver::on_disk;
 use super::{Control, DirectorySettings, Error};
 use crate::clock;
 use crate::core::control::{
@@ -17,6 +16,7 @@ use crate::core::control::{
 use crate::core::destination::HostPattern;
 use crate::core::text::clip;
 use crate::core::time::Time;
+use crate::disk::on_disk;
 
 const VERSION: u32 = 1;
 /// A cancellation from further ahead would end jobs that other instances accept until then.

@@ -15,7 +15,7 @@ use super::Error;
 use super::seal::Sealer;
 use crate::core::control::{Change, ControlState, KEEP_CANCELLATIONS, SavedCopy, StateEntry, StateSave};
 use crate::core::time::Time;
-use crate::sqlite;
+use crate::{disk, sqlite};
 
 const VERSION: u32 = 1;
 const SCHEMA: &str = "
@@ -74,7 +74,7 @@ impl ControlFile {
         }
         // It holds secrets, so it is for its owner alone. Closing a file would end SQLite's locks on it.
         if !self.path.exists() {
-            sqlite::make_folder(self.path.parent().unwrap_or(&self.path))?;
+            disk::make_folder(self.path.parent().unwrap_or(&self.path))?;
             File::options().create(true).append(true).mode(0o600).open(&self.path)?;
         }
         let sql = sqlite::open(&self.path)?;

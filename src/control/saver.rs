@@ -9,18 +9,13 @@ use tokio::time::{Instant, timeout};
 use super::file::ControlFile;
 use super::{Control, Error};
 use crate::core::control::StateSave;
+use crate::disk::on_disk;
 use crate::warnings::{self, WarningKind, Warnings};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// After a failure the whole state must be written, which is too much work to try often.
 const RETRY_INTERVAL: Duration = Duration::from_secs(10);
 const SUBJECT: &str = "Path";
-
-/// Does some work that waits for the disk.
-pub async fn on_disk<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    let ended = tokio::task::spawn_blocking(work).await;
-    ended.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
-}
 
 /// Ends once `saves` is closed.
 pub async fn run(

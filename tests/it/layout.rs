@@ -7,7 +7,7 @@ use regex_lite::Regex;
 
 /// A top module may import only from the rows above its own.
 const LAYERS: [&[&str]; 11] = [
-    &["core", "allocator"],
+    &["core", "allocator", "disk"],
     &["clock", "id", "net", "sqlite", "warnings"],
     &["tls"],
     &["envelope", "protocol"],

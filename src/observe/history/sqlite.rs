@@ -23,7 +23,7 @@ pub struct Sqlite {
 impl Sqlite {
     pub fn open(path: &Path) -> Result<Self, DatabaseError> {
         if let Some(folder) = path.parent() {
-            crate::sqlite::make_folder(folder)?;
+            crate::disk::make_folder(folder)?;
         }
         // It holds requests, and its folder may be open to others.
         if !path.exists() {

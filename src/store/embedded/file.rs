@@ -9,7 +9,8 @@ use rusqlite::{Connection, OpenFlags, Transaction, TransactionBehavior};
 
 use super::{Error, ErrorKind};
 use crate::core::store::Entry;
-use crate::sqlite::{self, make_folder};
+use crate::disk::make_folder;
+use crate::sqlite;
 
 pub(super) const FILE: &str = "jobs.db";
 const APPLICATION_ID: u32 = u32::from_be_bytes(*b"Hare");

@@ -127,6 +127,5 @@ pub(super) async fn in_background<T: Send + 'static>(
     work: impl FnOnce(&Db) -> Result<T, Error> + Send + 'static,
 ) -> Result<T, Error> {
     let path = settings.path.clone();
-    let ended = tokio::task::spawn_blocking(move || work(&Db::open(&path)?)).await;
-    ended.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
+    crate::disk::on_disk(move || work(&Db::open(&path)?)).await
 }

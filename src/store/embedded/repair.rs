@@ -12,7 +12,7 @@ use super::pages::{FoundRow, PageFile};
 use super::{Error, ErrorKind, Lock, Settings};
 use crate::core::message::Field;
 use crate::core::text::Escaped;
-use crate::sqlite;
+use crate::{disk, sqlite};
 
 /// The file that is being made, until it takes the store's place.
 const NEW_FILE: &str = "jobs.db.new";
@@ -83,7 +83,7 @@ pub fn repair(folder: &Path, open: Option<Db>, is_sure: bool) -> Result<RepairRe
 pub fn rescue(db: &Db) -> Result<Option<PathBuf>, Error> {
     let new = db.folder().join(NEW_FILE);
     let rescue = || {
-        sqlite::make_folder(db.folder())?;
+        disk::make_folder(db.folder())?;
         sqlite::remove(&new)?;
         db.sql.execute("VACUUM INTO CAST(? AS TEXT)", [new.as_os_str().as_encoded_bytes()])?;
         install(db.folder(), "replaced")
@@ -95,8 +95,8 @@ fn install(folder: &Path, ending_of_old: &str) -> Result<Option<PathBuf>, ErrorK
     let (path, new) = (folder.join(FILE), folder.join(NEW_FILE));
     std::fs::File::open(&new)?.sync_all()?;
     let old = sqlite::set_aside(&path, ending_of_old)?;
-    std::fs::rename(new, path)?;
-    std::fs::File::open(folder)?.sync_all()?;
+    std::fs::rename(new, &path)?;
+    disk::sync_folder_of(&path)?;
     Ok(old)
 }
 

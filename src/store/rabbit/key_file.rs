@@ -203,7 +203,7 @@ impl KeyFile {
 
 fn open(path: Option<PathBuf>) -> Result<Connection, Box<dyn std::error::Error + Send + Sync>> {
     if let Some(folder) = path.as_ref().and_then(|path| path.parent()) {
-        crate::sqlite::make_folder(folder)?;
+        crate::disk::make_folder(folder)?;
     }
     let sql = path.as_deref().map_or_else(Connection::open_in_memory, crate::sqlite::open)?;
     sql.busy_timeout(Duration::from_secs(5))?;

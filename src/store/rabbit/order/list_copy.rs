@@ -4,12 +4,12 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tokio::sync::Mutex;
 
+use crate::disk;
 use crate::warnings::{WarningKind, Warnings};
 
 const SUBJECT: &str = "order";
@@ -22,16 +22,6 @@ pub struct ListCopy {
     is_behind: Cell<bool>,
     writing: Mutex<()>,
     warnings: Warnings,
-}
-
-fn write(path: &Path, text: &str) -> io::Result<()> {
-    let folder = path.parent().unwrap_or(path);
-    crate::sqlite::make_folder(folder)?;
-    let mut file = tempfile::NamedTempFile::new_in(folder)?;
-    file.write_all(text.as_bytes())?;
-    file.as_file().sync_all()?;
-    file.persist(path)?;
-    std::fs::File::open(folder)?.sync_all()
 }
 
 impl ListCopy {
@@ -58,7 +48,9 @@ impl ListCopy {
         let _turn = self.writing.lock().await;
         let Some(path) = self.path.clone().filter(|_| self.is_behind.take()) else { return };
         let text: String = self.names.borrow().iter().flat_map(|name| [name, "\n"]).collect();
-        let written = tokio::task::spawn_blocking(move || write(&path, &text)).await;
+        let write =
+            move || disk::replace_file(&path, text.as_bytes()).and_then(|()| disk::sync_folder_of(&path));
+        let written = tokio::task::spawn_blocking(write).await;
         match written.unwrap_or_else(|error| Err(error.into())) {
             Ok(()) => _ = self.warnings.clear(WarningKind::StateUnsaved, SUBJECT),
             Err(error) => {
