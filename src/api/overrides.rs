@@ -71,13 +71,9 @@ pub async fn pause(state: &ApiState, host: &str, is_paused: bool) -> Result<Paus
     }
     let pattern = HostPattern::parse(host)
         .map_err(|problem| Problem::invalid(format!("Parameter 'host' {problem}")))?;
+    let is_in_state = if is_paused { control.is_shared() } else { control.keeps_pause(&pattern) };
     match is_paused {
-        true if control.is_shared() => {
-            control.change(ControlRequest::PauseHost(pattern.to_string(), true)).await?
-        }
-        false if control.keeps_pause(&pattern) => {
-            control.change(ControlRequest::PauseHost(pattern.to_string(), false)).await?
-        }
+        _ if is_in_state => control.change(ControlRequest::PauseHost(pattern.to_string(), is_paused)).await?,
         true => change(state, OverrideChange::Pause(pattern)).await?,
         false => change(state, OverrideChange::Resume(pattern)).await?,
     }

@@ -18,13 +18,18 @@ const BACKLOG_TIME: Duration = Duration::from_millis(500);
 impl Control {
     /// Makes a change, and returns once it holds on every instance.
     pub async fn change(&self, request: ControlRequest) -> Result<(), Error> {
+        self.until_possible(&request).await?;
+        self.write(request).await
+    }
+
+    /// What must come before any request of the operator's is written.
+    async fn until_possible(&self, request: &ControlRequest) -> Result<(), Error> {
         self.until_current().await?;
         // One that has paused by itself can be resumed even on an instance that shares nothing.
         if !matches!(request, ControlRequest::PauseDestination(_, false) | ControlRequest::PauseHost(..)) {
             self.check_alone().await?;
         }
-        self.prepare_for(&request).await?;
-        self.write(request).await
+        self.prepare_for(request).await
     }
 
     pub(super) async fn write(&self, request: ControlRequest) -> Result<(), Error> {
@@ -52,9 +57,7 @@ impl Control {
     /// which one may still be unseen.
     pub async fn cancel(&self, id: &str) -> Result<bool, Error> {
         let request = ControlRequest::Cancel(id.into());
-        self.until_current().await?;
-        self.check_alone().await?;
-        self.prepare_for(&request).await?;
+        self.until_possible(&request).await?;
         let mut backlog = self.look_at_main_queue().await?.map(|found| found.ready);
         if backlog > Some(0) {
             self.write(request.clone()).await?;

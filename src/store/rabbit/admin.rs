@@ -77,15 +77,14 @@ impl RabbitStore {
                 _ => continue,
             };
             let name = queue.name(&self.settings);
-            match (found.message_count(), found.consumer_count()) {
-                _ if matches!(queue, Queue::Probe | Queue::Instances | Queue::OrderList) => {}
-                (0, 0) => {}
-                (messages, consumers) => {
-                    objections.push(format!("{name} has {messages} messages and {consumers} consumers"))
+            if !matches!(queue, Queue::Probe | Queue::Instances | Queue::OrderList) {
+                match (found.message_count(), found.consumer_count()) {
+                    (0, 0) => to_prove.push(name.clone()),
+                    (messages, consumers) => {
+                        objections.push(format!("{name} has {messages} messages and {consumers} consumers"))
+                    }
                 }
             }
-            let may_have_jobs = !matches!(queue, Queue::Probe | Queue::Instances | Queue::OrderList);
-            to_prove.extend(may_have_jobs.then(|| name.clone()));
             names.push(name);
         }
         for part in to_prove.chunks(CONCURRENT_PROOFS).filter(|_| !force) {

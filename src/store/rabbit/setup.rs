@@ -60,9 +60,7 @@ impl RabbitStore {
                 };
                 tracing::info!("The {cause} queue {name}, so harmful policies cannot be detected");
             }
-        }
-        // For a user who may not create it later. The session reports one that it cannot use.
-        if self.settings.has_probe() {
+            // For a user who may not create it later. The session reports one that it cannot use.
             let _ = Queue::Instances.ensure(connection, &self.settings).await;
         }
         tracing::info!("Queues are ready");
