@@ -8,7 +8,7 @@ use crate::support::faults::{Fault, Layout, Length, Order, Run};
 fn conclude(run: Run) {
     let report = run.finish();
     println!("{report}");
-    assert!(report.lost.is_empty() && report.out_of_order.is_empty());
+    assert!(report.is_sound());
 }
 
 /// Every fault on every layout, again and again until the time is up.
@@ -29,6 +29,19 @@ pub fn run(options: &Options) {
             }
         }
     }
+}
+
+/// A cluster that loses one node after another. `--only` chooses how.
+pub fn nodes(options: &Options) {
+    let mut faults = Fault::OF_NODES.to_vec();
+    faults.retain(|fault| options.only.is_empty() || options.only.contains(&format!("{fault:?}")));
+    let order = if options.ordered { Order::Kept } else { Order::Unused };
+    let (mut run, began) =
+        (Run::start(Layout::Cluster, options.seed, Length::Long, order, ""), Instant::now());
+    while began.elapsed().as_secs() < 60 * options.minutes.unwrap_or(5) {
+        run.suffer_each(&faults, false);
+    }
+    conclude(run);
 }
 
 /// One process throughout, with a few faults each minute that it lives through.

@@ -54,13 +54,13 @@ struct Options {
     /// For `paths`, and the keys of `order`
     #[arg(long, default_value_t = 1_000_000)]
     urls: usize,
-    /// For `faults` and `soak`
+    /// For `faults`, `nodes` and `soak`
     #[arg(long, default_value_t = 1)]
     seed: u64,
-    /// For `faults`: with ordering keys
+    /// For `faults` and `nodes`: with ordering keys
     #[arg(long)]
     ordered: bool,
-    /// For each layout of `faults` and for `outage` (default 5), and for `soak` (20)
+    /// For each layout of `faults`, for `nodes` and `outage` (default 5), and for `soak` (20)
     #[arg(long)]
     minutes: Option<u64>,
     /// Passed by cargo
@@ -106,6 +106,7 @@ enum Scenario {
     Slow,
     Large,
     Faults,
+    Nodes,
     Soak,
 }
 
@@ -155,6 +156,7 @@ fn main() {
             Scenario::Slow => limits::slow(&broker),
             Scenario::Large => large::run(&broker, &options),
             Scenario::Faults => faults::run(&options),
+            Scenario::Nodes => faults::nodes(&options),
             Scenario::Soak => faults::soak(&options),
             Scenario::Routes => devices::routes(&options),
             Scenario::Logins => devices::logins(),

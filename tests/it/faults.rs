@@ -70,8 +70,8 @@ fn loses_nothing(layout: Layout, order: Order, faults: &[Fault]) {
     run.suffer_each(faults, true);
     let report = run.finish();
     println!("{layout:?}: {report}");
-    assert!(report.lost.is_empty() && report.acknowledged > 500 && report.dead > 0 && report.cancelled > 0);
-    assert!(report.out_of_order.is_empty() && (report.ordered > 100 || order == Order::Unused));
+    assert!(report.is_sound() && report.acknowledged > 500 && report.dead > 0 && report.cancelled > 0);
+    assert!(report.answers > 50 && report.replayed > 0 && (report.ordered > 100 || order == Order::Unused));
 }
 
 #[test]

@@ -7,10 +7,11 @@ use std::path::Path;
 use std::process::Command;
 use std::sync::{Arc, OnceLock};
 
+use rustix::process::Pid;
 use serde_json::json;
 use tempfile::TempDir;
 
-use super::process::Daemon;
+use super::process::{Daemon, Signal};
 use super::{WAIT_TIMEOUT, free_port, pki, until, within};
 
 mod admin;
@@ -44,6 +45,8 @@ pub struct Broker {
     mapper: Option<Arc<Daemon>>,
     /// Where other nodes and the admin tools connect.
     erlang_port: u16,
+    /// Its process, while that is stopped and cannot be asked.
+    frozen: Option<Pid>,
     pub name: String,
     pub port: u16,
     /// Demands a client certificate.
@@ -155,6 +158,7 @@ load_definitions = {path}/definitions.json
             cleanup: "",
             mapper: None,
             erlang_port,
+            frozen: None,
             name,
             port,
             tls_port,
@@ -189,6 +193,31 @@ load_definitions = {path}/definitions.json
     pub fn kill(&mut self) {
         self.daemon = None;
         until("RabbitMQ to die", || TcpStream::connect(("127.0.0.1", self.port)).is_err());
+    }
+
+    /// STOP and CONT.
+    pub fn freeze(&mut self, is_frozen: bool) {
+        let id = self.frozen.take().unwrap_or_else(|| {
+            Pid::from_raw(self.eval("list_to_integer(os:getpid())").parse().unwrap()).unwrap()
+        });
+        rustix::process::kill_process(id, if is_frozen { Signal::STOP } else { Signal::CONT }).unwrap();
+        self.frozen = is_frozen.then_some(id);
+    }
+
+    /// Parts one node from the others in silence, or joins it again. Both sides stop reading their
+    /// connections to the other, and have a wrong cookie for any new one.
+    pub fn partition(nodes: &[Self], lone: usize, is_parted: bool) {
+        let cookie = if is_parted { "wrong" } else { PASSWORD };
+        for (number, node) in nodes.iter().enumerate() {
+            let others = nodes.iter().enumerate().filter(|&(other, _)| (other == lone) != (number == lone));
+            let names = Vec::from_iter(others.map(|(_, other)| format!("'{}'", other.name))).join(", ");
+            node.eval(&format!(
+                "[erlang:set_cookie(N, '{cookie}{suffix}') || N <- [{names}]],
+                 [inet:setopts(P, [{{active, {}}}]) || {{N, P}} <- erlang:system_info(dist_ctrl), lists:member(N, [{names}])]",
+                !is_parted,
+                suffix = if is_parted { number.to_string() } else { String::new() },
+            ));
+        }
     }
 
     pub fn url(&self) -> String {

@@ -47,9 +47,9 @@ impl Caller {
     }
 
     /// For a port that may be closed, or whose process may be frozen.
-    pub fn try_to(port: u16) -> io::Result<Self> {
+    pub fn try_to(port: u16, patience: Duration) -> io::Result<Self> {
         let stream = TcpStream::connect(("127.0.0.1", port))?;
-        stream.set_read_timeout(Some(Duration::from_secs(5)))?;
+        stream.set_read_timeout(Some(patience))?;
         Ok(Self { stream: BufReader::new(stream), port, last_used: Instant::now() })
     }
 

@@ -79,6 +79,11 @@ impl Broker {
         self.eval(&info).parse().unwrap()
     }
 
+    /// The node that leads a quorum queue or a stream.
+    pub fn leader(&self, queue: &str) -> String {
+        self.eval(&format!("[{{_, Node}}] = rabbit_amqqueue:info({}, [leader]), Node", queue_term(queue)))
+    }
+
     /// The sum over the queue's consumers.
     pub fn prefetch(&self, queue: &str) -> u32 {
         let each = format!("[element(4, C) || C <- rabbit_amqqueue:consumers({})]", queue_term(queue));

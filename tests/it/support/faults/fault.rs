@@ -8,8 +8,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
 use serde_json::json;
 
 use super::stage::{LINK_QUEUE, QUEUE, SOURCE_QUEUE};
-use super::{Layout, Mood, Stage};
-use crate::support::broker::LEAST_PERMISSIONS;
+use super::{Layout, Length, Mood, Stage};
+use crate::support::broker::{Broker, LEAST_PERMISSIONS};
 use crate::support::http::Caller;
 use crate::support::process::Signal;
 use crate::support::relay::Relay;
@@ -28,6 +28,11 @@ pub enum Fault {
     ClockBehind,
     /// In a cluster: the main queue's leader, and one copy with it.
     BrokerKill,
+    /// One node of a cluster is lost for a long time: the main queue's leader, or in a long run at times any.
+    NodeKill,
+    NodeFreeze,
+    /// It hears nothing from the other nodes, and still serves its clients.
+    Partition,
     Cut,
     StoreStall,
     SourceStall,
@@ -62,6 +67,8 @@ impl Fault {
         Receivers(Mood::GoesAway),
         Receivers(Mood::BadCertificate),
     ];
+
+    pub const OF_NODES: [Self; 3] = [NodeKill, NodeFreeze, Partition];
 
     pub fn all_for(layout: Layout) -> Vec<Self> {
         let anywhere = [
@@ -102,6 +109,10 @@ impl Fault {
         if self != Kill || stage.copies.iter().all(|copy| copy.process.is_some()) {
             stage.victim.0 = random.usize(..stage.copies.len());
         }
+        if Self::OF_NODES.contains(&self) {
+            let is_any = stage.length == Length::Long && random.bool();
+            stage.victim.1 = if is_any { random.usize(..stage.brokers.len()) } else { stage.leader() };
+        }
         let copy = &stage.copies[stage.victim.0];
         match self {
             Kill => stage.copies[stage.victim.0].process = None,
@@ -129,13 +140,14 @@ impl Fault {
             ClockBehind => step_clock(stage, -CLOCK_STEP),
             BrokerKill => {
                 if stage.brokers.len() > 1 {
-                    let leaders = stage.brokers[0].ctl(&["list_queues", "name", "leader"]);
-                    let leads = |name: &str| leaders.lines().any(|line| line == format!("{QUEUE}\t{name}"));
-                    stage.victim.1 = stage.brokers.iter().position(|node| leads(&node.name)).expect(&leaders);
+                    stage.victim.1 = stage.leader();
                     stage.copies[stage.victim.0].process = None;
                 }
                 stage.brokers[stage.victim.1].kill();
             }
+            NodeKill => stage.brokers[stage.victim.1].kill(),
+            NodeFreeze => stage.brokers[stage.victim.1].freeze(true),
+            Partition => Broker::partition(&stage.brokers, stage.victim.1, true),
             Cut => awaiting(stage, "Reconnect will be attempted", || cut(stage)),
             StoreStall => stage.store_relays.iter().for_each(Relay::stall),
             SourceStall => stage.source_relays.iter().for_each(Relay::stall),
@@ -203,6 +215,9 @@ impl Fault {
                 }
                 stage.copies.iter_mut().filter(|copy| copy.process.is_none()).for_each(|copy| copy.start());
             }
+            NodeKill => stage.brokers[stage.victim.1].start(),
+            NodeFreeze => stage.brokers[stage.victim.1].freeze(false),
+            Partition => Broker::partition(&stage.brokers, stage.victim.1, false),
             Freeze => copy.running().signal(Signal::CONT),
             BadReload => fs::write(copy.rig.path("conf"), &copy.config).unwrap(),
             FullDisk => fs::remove_file(filler(stage)).unwrap(),

@@ -9,13 +9,16 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 mod fault;
+mod gaps;
+mod operators;
 mod publishers;
 mod receivers;
+mod settings;
 mod stage;
-mod steering;
 mod tally;
 
 pub use fault::Fault;
+use gaps::{Flow, Gaps};
 pub use publishers::Way;
 pub use receivers::Mood;
 pub use stage::{Layout, Length, Stage};
@@ -24,6 +27,8 @@ use tally::Tally;
 /// RabbitMQ takes three minutes to repeat a move between queues that a crash interrupted, and up
 /// to six to take back what an AMQP 1.0 connection held when it fell silent.
 const PATIENCE: Duration = Duration::from_secs(420);
+/// How long a node stays lost in a long run: less and more than the other nodes take to give it up.
+const NODE_OUTAGES: [Duration; 2] = [Duration::from_secs(45), Duration::from_secs(100)];
 
 /// Whether a third of the jobs have an ordering key, and whether their destination has `Order`.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -40,8 +45,16 @@ pub struct Run {
     random: fastrand::Rng,
     tally: Arc<Tally>,
     publishers: publishers::Publishers,
-    _steering: steering::Steering,
-    recoveries: Vec<(String, Duration)>,
+    operators: operators::Operators,
+    outages: Vec<Outage>,
+}
+
+/// What one fault, or several at once, did to the flow.
+pub struct Outage {
+    name: String,
+    /// From its end until a new job had come through every source.
+    recovery: Duration,
+    gaps: Vec<(Flow, Duration)>,
 }
 
 pub struct Report {
@@ -55,8 +68,12 @@ pub struct Report {
     pub out_of_order: Vec<(usize, Way)>,
     /// Deliveries beyond a job's first.
     pub repeats: usize,
-    /// From each fault's end until a new job had come through every source.
-    pub recoveries: Vec<(String, Duration)>,
+    /// The operators' calls that were answered as done, and the dead letters that they replayed.
+    pub answers: usize,
+    pub replayed: usize,
+    /// What has shown one of those answers to be untrue.
+    pub broken_answers: Vec<String>,
+    outages: Vec<Outage>,
 }
 
 impl Run {
@@ -68,11 +85,11 @@ impl Run {
         }
         let stage = Stage::start(layout, &tally, length, source_keys);
         let per_second = if length == Length::Short { 100 } else { 1000 };
-        let _steering = steering::Steering::start(&stage, &tally);
+        let operators = operators::Operators::start(&stage, &tally);
         let publishers = publishers::Publishers::start(&stage, &tally, per_second);
         let random = fastrand::Rng::with_seed(seed);
         let mut run =
-            Self { stage, patience: PATIENCE, random, tally, publishers, _steering, recoveries: Vec::new() };
+            Self { stage, patience: PATIENCE, random, tally, publishers, operators, outages: Vec::new() };
         run.recover("the start");
         run
     }
@@ -101,6 +118,7 @@ impl Run {
         // trying to dead-letter when drop-head comes into force.
         if faults.contains(&Fault::QueuesDeleted) || faults.contains(&Fault::DropHead) {
             self.publishers.pause(true);
+            self.operators.allow_replays(false);
             self.settle();
         }
         if faults.contains(&Fault::QueuesDeleted) {
@@ -108,31 +126,49 @@ impl Run {
         } else {
             self.publishers.pause(false);
         }
+        let name = faults.iter().map(|fault| format!("{fault:?}")).collect::<Vec<_>>().join(" + ");
+        self.tally.gaps().take();
         for fault in faults {
             fault.begin(&mut self.stage, &mut self.random);
             self.publishers.pause(false);
             sleep(Duration::from_millis(self.random.u64(500..2000)));
         }
+        match self.stage.length {
+            _ if !faults.iter().any(|fault| Fault::OF_NODES.contains(fault)) => {}
+            Length::Short => _ = self.recover(&format!("{name} began")),
+            Length::Long => sleep(NODE_OUTAGES[self.random.usize(..NODE_OUTAGES.len())]),
+        }
         faults.iter().rev().for_each(|fault| fault.end(&mut self.stage));
         self.tally.set_clock_ahead(false);
-        let name = faults.iter().map(|fault| format!("{fault:?}")).collect::<Vec<_>>().join(" + ");
-        let took = self.recover(&name);
-        self.recoveries.push((name, took));
+        self.operators.allow_replays(true);
+        let recovery = self.recover(&name);
         sleep(Duration::from_millis(self.random.u64(300..1000)));
+        let outage = Outage { name, recovery, gaps: self.tally.gaps().take() };
+        if self.stage.length == Length::Long {
+            println!("{outage}");
+        }
+        self.outages.push(outage);
     }
 
     pub fn finish(mut self) -> Report {
         self.publishers.pause(true);
+        let settings = self.operators.stop();
         let (began, lost) = (Instant::now(), self.settle());
-        self.recoveries.push(("the wait for the last jobs".into(), began.elapsed()));
+        let name = "the wait for the last jobs".into();
+        self.outages.push(Outage { name, recovery: began.elapsed(), gaps: Vec::new() });
+        self.operators.check(&settings);
         self.stage.stop();
-        self.tally.report(lost, self.recoveries)
+        self.stage.copies.iter_mut().for_each(|copy| copy.restart());
+        self.operators.check(&settings);
+        self.stage.stop();
+        self.tally.report(lost, self.outages)
     }
 
     fn recover(&mut self, from: &str) -> Duration {
         let (began, first) = (Instant::now(), self.tally.sent());
-        while let Some(way) = self.publishers.ways.iter().find(|&&way| !self.tally.has_delivered(way, first))
-        {
+        let ways = self.publishers.ways.iter().copied().map(Some);
+        let ways = Vec::from_iter(ways.chain((self.tally.order == Order::Kept).then_some(None)));
+        while let Some(way) = ways.iter().find(|&&way| !self.tally.has_delivered(way, first)) {
             self.stage.check();
             assert!(began.elapsed() < PATIENCE, "no job came through {way:?} after {from}");
             sleep(Duration::from_millis(20));
@@ -159,24 +195,54 @@ impl Run {
                 println!("Waiting for {} jobs. The broker has: {}", missing.len(), self.stage.held());
                 print!("{}", self.stage.last_errors());
             }
-            if (missing.is_empty() && self.publishers.are_idle()) || since.elapsed() > self.patience {
+            let is_settled = missing.is_empty() && self.tally.short_replays().is_empty();
+            if (is_settled && self.publishers.are_idle()) || since.elapsed() > self.patience {
                 return missing;
             }
         }
     }
 }
 
+impl Report {
+    /// Whether every promise was kept.
+    pub fn is_sound(&self) -> bool {
+        self.lost.is_empty() && self.out_of_order.is_empty() && self.broken_answers.is_empty()
+    }
+}
+
+impl fmt::Display for Outage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut gaps = Gaps::default();
+        gaps.add(&self.gaps);
+        write!(f, "{:36}recovered in {:5.1} s; gaps: {gaps}", self.name, self.recovery.as_secs_f64())?;
+        let deliveries = self.gaps.iter().filter(|(flow, _)| matches!(flow, Flow::Delivery(_)));
+        deliveries.max_by_key(|(_, gap)| gap).map_or(Ok(()), |(flow, _)| write!(f, "; the worst: {flow:?}"))
+    }
+}
+
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { acknowledged, dead, cancelled, lost, ordered, out_of_order, repeats, recoveries } = self;
+        let Self { acknowledged, dead, cancelled, lost, ordered, out_of_order, repeats, .. } = self;
         let mut longest = std::collections::BTreeMap::new();
-        for (name, took) in recoveries {
-            let (count, most) = longest.entry(name).or_insert((0, *took));
-            (*count, *most) = (*count + 1, *took.max(most));
+        for Outage { name, recovery, gaps } in &self.outages {
+            let (count, most, all): &mut (usize, Duration, Gaps) = longest.entry(name).or_default();
+            (*count, *most) = (*count + 1, *recovery.max(most));
+            all.add(gaps);
         }
-        for (name, (count, took)) in longest {
-            writeln!(f, "{name:36}{count:>3} times, recovered within {:5.1} s", took.as_secs_f64())?;
+        for (name, (count, took, gaps)) in longest {
+            writeln!(
+                f,
+                "{name:36}{count:>3} times, recovered within {:5.1} s; gaps: {gaps}",
+                took.as_secs_f64()
+            )?;
         }
+        let Self { answers, replayed, broken_answers: broken, .. } = self;
+        let first = &broken[..broken.len().min(20)];
+        writeln!(
+            f,
+            "{answers} changes answered, {replayed} dead letters replayed, {} answers broken {first:?}",
+            broken.len()
+        )?;
         write!(
             f,
             "{acknowledged} acknowledged, {} lost, {dead} kept as dead letters, {cancelled} cancelled, {repeats} repeats",

@@ -20,9 +20,9 @@ use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, sleep, timeout};
 
 use super::Stage;
+use super::operators::CANCEL_DELAY;
 use super::stage::ORDERED;
-use super::steering::{CANCEL_DELAY, DESTINATION};
-use super::tally::{Kind, Tally, wants_callback};
+use super::tally::{Kind, Tally, named_destination, wants_callback};
 use crate::support::client::persistent;
 use crate::support::mosquitto::MQTT_CONNECT;
 use crate::support::{RUNTIME, broker};
@@ -30,7 +30,7 @@ use crate::support::{RUNTIME, broker};
 const CLIENTS: usize = 4;
 const PATIENCE: Duration = Duration::from_secs(5);
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Way {
     MainQueue,
     Http,
@@ -120,12 +120,12 @@ impl Shared {
                     wants_callback(number, kind).then(|| format!("{}callback", self.urls[number / 10 % 2]));
                 let mut job = json!({"callback_url": callback, "message_id": number, "body": "x".repeat(256), "deliver_after": delay});
                 let has_key = self.tally.give_key(number, last_with_key);
-                match number % 7 {
+                match named_destination(number) {
                     _ if has_key => {
                         (job["destination"], job["ordering_key"]) = (ORDERED.into(), key.as_str().into())
                     }
-                    0 => job["destination"] = DESTINATION.into(),
-                    _ => job["url"] = self.urls[number % 2].as_str().into(),
+                    Some(name) => job["destination"] = name.into(),
+                    None => job["url"] = self.urls[number % 2].as_str().into(),
                 }
                 match timeout(PATIENCE, connected.send(job.to_string())).await {
                     Ok(Some(true)) => {

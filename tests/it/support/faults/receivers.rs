@@ -159,7 +159,10 @@ impl State {
         let status = match head.uri.path() {
             "/callback" => self.tally.receive_callback(told_of()),
             "/notify" => self.tally.receive_notification(told_of()),
-            _ => self.tally.receive(head.headers["webhook-id"].to_str().unwrap().parse().unwrap()),
+            path => {
+                let moves = path.strip_prefix("/moved/").map(|moves| moves.parse().unwrap());
+                self.tally.receive(head.headers["webhook-id"].to_str().unwrap().parse().unwrap(), moves)
+            }
         };
         let body = StreamBody::new(chunks.map(|chunk| Ok(Frame::data(chunk)))).boxed_unsync();
         Ok(http::Response::builder().status(status).body(body).unwrap())

@@ -38,7 +38,7 @@ pub enum Layout {
 pub enum Length {
     /// A light load, on brokers that do not wait for minutes.
     Short,
-    /// On RabbitMQ's defaults.
+    /// On RabbitMQ's defaults, and on Harepost's for its connections.
     Long,
 }
 
@@ -53,6 +53,7 @@ pub struct Stage {
     pub(super) victim: (usize, usize),
     mosquitto: Mosquitto,
     layout: Layout,
+    pub(super) length: Length,
 }
 
 pub struct Copy {
@@ -90,7 +91,12 @@ impl Stage {
         };
         let (sources, mqtt) =
             (urls("Url", "harepost", &mut source_relays), relay(&mut source_relays, mosquitto.port));
-        let links = sources.replace("/\n", "?idle_time_out=6000\n");
+        let (links, connection) = match length {
+            Length::Short => {
+                (sources.replace("/\n", "?idle_time_out=6000\n"), "RetryDelay = 2\nHeartbeat = 3")
+            }
+            Length::Long => (sources.clone(), ""),
+        };
         let receivers = Receivers::start(tally);
         let notify = format!("{}notify", receivers.urls[0]);
         let order = if tally.order == Order::Kept { "fifo" } else { "none" };
@@ -102,7 +108,7 @@ impl Stage {
             let (api_port, keys) = (rig.port, format!("Allow = loopback\n{source_keys}\nProtocol"));
             let config = format!(
                 "[Log]\nLogFile = log\nErrFile = err\n[Store]\nPath = data\n{secret}\n[History]\nUrl = off\n[Queue]\nName = {QUEUE}\n\
-                 [Connection]\n{store}RetryDelay = 2\nHeartbeat = 3\n\
+                 [Connection]\n{store}{connection}\n\
                  [Http]\nTimeout = 5\nCaFile = ca.pem\n[Retry]\nSchedule = 500ms, 1500ms\n\
                  [Notify]\nUrl = {notify}\n{ordered}\n\
                  [Api]\nListen = 127.0.0.1:{api_port}\n\
@@ -123,6 +129,7 @@ impl Stage {
             victim: (0, 0),
             mosquitto,
             layout,
+            length,
         };
         stage.declare_link_queue();
         for copy in &mut stage.copies {
@@ -136,6 +143,12 @@ impl Stage {
 
     pub(super) fn client(&self) -> Client {
         Client::connect(&self.brokers[0].url())
+    }
+
+    /// The node that leads the main queue.
+    pub(super) fn leader(&self) -> usize {
+        let leader = self.brokers[0].leader(QUEUE);
+        self.brokers.iter().position(|node| leader.contains(&node.name)).expect(&leader)
     }
 
     /// A link only attaches, so its queue is its owner's to make.

@@ -6,19 +6,37 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
+use super::gaps::{Flow, GapMeter};
+use super::operators::{CANCEL_DELAY, MOVING, PAUSING};
 use super::publishers::Way;
-use super::steering::CANCEL_DELAY;
-use super::{Order, Report};
+use super::{Order, Outage, Report};
 
 pub struct Tally {
     random: Mutex<fastrand::Rng>,
     /// By number.
     jobs: Mutex<Vec<Job>>,
     to_cancel: Mutex<VecDeque<usize>>,
+    answers: Mutex<Answers>,
+    gaps: Mutex<GapMeter>,
     is_clock_ahead: AtomicBool,
     pub order: Order,
     /// Whether a broker may have had two consumers at once, between which it keeps no order.
     has_shared_queues: AtomicBool,
+}
+
+/// What the operators were told, as far as it bears on jobs.
+#[derive(Default)]
+struct Answers {
+    count: usize,
+    /// The number in the moving destination's URL.
+    moves: usize,
+    /// While a pause is in force: the first job that was sent after its answer.
+    paused_from: Option<usize>,
+    to_replay: Vec<usize>,
+    /// The jobs of each replay, and how many it has said that it replayed.
+    replays: Vec<(Vec<usize>, usize)>,
+    /// What has shown an answer to be untrue.
+    broken: Vec<String>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -35,6 +53,7 @@ struct Job {
     kind: Kind,
     is_acknowledged: bool,
     has_failed: bool,
+    has_key: bool,
     /// The acknowledged job before it under its ordering key, and whether that had not ended when it came.
     previous: Option<usize>,
     has_overtaken: bool,
@@ -44,6 +63,9 @@ struct Job {
     may_be_cancelled: bool,
     is_cancelled: bool,
     may_be_early: bool,
+    /// The moves that had been answered when it was sent.
+    moves: usize,
+    may_be_replayed: bool,
     deliveries: usize,
     /// In the last listing, or in the last before the dead letters were deleted on purpose.
     is_dead: bool,
@@ -57,12 +79,19 @@ pub fn wants_callback(number: usize, kind: Kind) -> bool {
     number.is_multiple_of(5) || kind == Kind::ToCancel
 }
 
+/// Where a job with no ordering key goes, unless it has a URL.
+pub fn named_destination(number: usize) -> Option<&'static str> {
+    [MOVING, PAUSING].get(number % 11).copied()
+}
+
 impl Tally {
     pub fn new(seed: u64, order: Order) -> Self {
         Self {
             random: Mutex::new(fastrand::Rng::with_seed(seed)),
             jobs: Mutex::default(),
             to_cancel: Mutex::default(),
+            answers: Mutex::default(),
+            gaps: Mutex::default(),
             is_clock_ahead: false.into(),
             order,
             has_shared_queues: false.into(),
@@ -71,6 +100,15 @@ impl Tally {
 
     fn jobs(&self) -> MutexGuard<'_, Vec<Job>> {
         self.jobs.lock().unwrap()
+    }
+
+    /// Never locked before the jobs.
+    fn answers(&self) -> MutexGuard<'_, Answers> {
+        self.answers.lock().unwrap()
+    }
+
+    pub fn gaps(&self) -> MutexGuard<'_, GapMeter> {
+        self.gaps.lock().unwrap()
     }
 
     pub fn add(&self, way: Way) -> (usize, Kind) {
@@ -88,6 +126,7 @@ impl Tally {
             kind,
             is_acknowledged: false,
             has_failed: false,
+            has_key: false,
             previous: None,
             has_overtaken: false,
             has_arrived: false,
@@ -95,6 +134,8 @@ impl Tally {
             may_be_cancelled: false,
             is_cancelled: false,
             may_be_early: false,
+            moves: self.answers().moves,
+            may_be_replayed: false,
             deliveries: 0,
             is_dead: false,
             was_deleted: false,
@@ -110,7 +151,7 @@ impl Tally {
         let has_key = self.order != Order::Unused
             && number.is_multiple_of(3)
             && ![Kind::Delayed, Kind::ToCancel].contains(&job.kind);
-        job.previous = previous.filter(|_| has_key);
+        (job.has_key, job.previous) = (has_key, previous.filter(|_| has_key));
         has_key
     }
 
@@ -125,6 +166,7 @@ impl Tally {
     pub fn acknowledge(&self, number: usize) {
         let job = &mut self.jobs()[number];
         job.is_acknowledged = true;
+        self.gaps().note(Flow::Intake(job.way));
         self.to_cancel.lock().unwrap().extend((job.kind == Kind::ToCancel).then_some(number));
     }
 
@@ -140,20 +182,72 @@ impl Tally {
         job.is_cancelled = job.sent.elapsed() + Duration::from_secs(1) <= CANCEL_DELAY;
     }
 
+    pub fn count_answer(&self) {
+        self.answers().count += 1;
+    }
+
+    pub fn note_broken_answer(&self, evidence: String) {
+        self.answers().broken.push(evidence);
+    }
+
+    pub fn note_move(&self, moves: usize) {
+        self.answers().moves = moves;
+    }
+
+    /// From a pause's answer until its end is asked for.
+    pub fn set_paused(&self, is_paused: bool) {
+        let sent = self.sent();
+        self.answers().paused_from = is_paused.then_some(sent);
+    }
+
+    /// Their receiver takes them from now on.
+    pub fn next_to_replay(&self) -> Vec<usize> {
+        let mut jobs = self.jobs();
+        let mut numbers = std::mem::take(&mut self.answers().to_replay);
+        numbers.retain(|&number| !std::mem::replace(&mut jobs[number].may_be_replayed, true));
+        numbers
+    }
+
+    pub fn note_replay(&self, numbers: Vec<usize>, replayed: usize) {
+        self.answers().replays.push((numbers, replayed));
+    }
+
+    /// The replays of which fewer jobs have arrived than the answer said.
+    pub fn short_replays(&self) -> Vec<String> {
+        let (jobs, answers) = (self.jobs(), self.answers());
+        let arrived =
+            |numbers: &[usize]| numbers.iter().map(|&number| jobs[number].deliveries).sum::<usize>();
+        let short = answers.replays.iter().filter(|(numbers, replayed)| arrived(numbers) < *replayed);
+        short
+            .map(|(numbers, replayed)| format!("{replayed} of {numbers:?} were replayed, and fewer came"))
+            .collect()
+    }
+
     pub fn set_clock_ahead(&self, is_ahead: bool) {
         self.is_clock_ahead.store(is_ahead, SeqCst);
     }
 
-    /// The status to answer with. Only a 200 counts as a delivery.
-    pub fn receive(&self, number: usize) -> u16 {
+    /// The status to answer with. Only a 200 counts as a delivery. `moves` is the number in the URL.
+    pub fn receive(&self, number: usize, moves: Option<usize>) -> u16 {
         let mut jobs = self.jobs();
         let has_ended = |job: &Job| job.deliveries > 0 || (job.kind == Kind::Rejected && job.has_arrived);
         let is_early = jobs[number].previous.is_some_and(|previous| !has_ended(&jobs[previous]));
         let job = &mut jobs[number];
         job.has_overtaken |= is_early && (job.way.is_direct() || !self.has_shared_queues.load(SeqCst));
         job.has_arrived = true;
+        let mut answers = self.answers();
+        match named_destination(number).filter(|_| !job.has_key) {
+            Some(MOVING) if moves < Some(job.moves) => {
+                answers.broken.push(format!("job {number} came to URL {moves:?} after move {}", job.moves))
+            }
+            Some(PAUSING) if answers.paused_from.is_some_and(|first| number >= first) => {
+                answers.broken.push(format!("job {number} came during a pause"))
+            }
+            _ => {}
+        }
+        self.gaps().note(if job.has_key { Flow::OrderedDelivery } else { Flow::Delivery(job.way) });
         match job.kind {
-            Kind::Rejected => 404,
+            Kind::Rejected if !job.may_be_replayed => 404,
             Kind::FailsOnce if !std::mem::replace(&mut job.has_failed, true) => 500,
             _ => {
                 job.deliveries += 1;
@@ -170,6 +264,8 @@ impl Tally {
 
     pub fn receive_notification(&self, number: usize) -> u16 {
         self.jobs()[number].has_notified = true;
+        // The others stay dead letters.
+        self.answers().to_replay.extend((number % 4 > 0).then_some(number));
         200
     }
 
@@ -184,8 +280,10 @@ impl Tally {
         dead.into_iter().for_each(|number| jobs[number].is_dead = true);
     }
 
-    pub fn has_delivered(&self, way: Way, from_number: usize) -> bool {
-        self.jobs()[from_number..].iter().any(|job| job.way == way && job.deliveries > 0)
+    /// Whether a job from this one on has been delivered: one of a way in, or else an ordered one.
+    pub fn has_delivered(&self, way: Option<Way>, from_number: usize) -> bool {
+        let is_chosen = |job: &Job| way.map_or(job.has_key, |way| job.way == way);
+        self.jobs()[from_number..].iter().any(|job| is_chosen(job) && job.deliveries > 0)
     }
 
     /// Those that have no outcome, or whose publisher or operator has not been told it.
@@ -200,17 +298,20 @@ impl Tally {
             .collect()
     }
 
-    pub fn report(&self, lost: Vec<usize>, recoveries: Vec<(String, Duration)>) -> Report {
-        let jobs = self.jobs();
+    pub fn report(&self, lost: Vec<usize>, outages: Vec<Outage>) -> Report {
+        let mut broken_answers = self.short_replays();
+        let (jobs, mut answers) = (self.jobs(), self.answers());
+        broken_answers.append(&mut answers.broken);
         let wrongly_dead = jobs.iter().filter(|job| job.is_dead && job.kind != Kind::Rejected).count();
         assert_eq!(wrongly_dead, 0, "jobs that could have been delivered became dead letters");
         let cancelled = || jobs.iter().enumerate().filter(|(_, job)| job.is_cancelled && !job.may_be_early);
-        let sent: Vec<_> = cancelled()
-            .filter(|(_, job)| job.deliveries > 0)
-            .map(|(number, job)| (number, job.way))
-            .collect();
-        assert_eq!(sent, [], "jobs were sent although their cancel had been answered");
+        let sent = cancelled().filter(|(_, job)| job.deliveries > 0);
+        broken_answers
+            .extend(sent.map(|(number, job)| format!("job {number} of {:?} came after its cancel", job.way)));
         Report {
+            answers: answers.count,
+            replayed: answers.replays.iter().map(|(_, replayed)| replayed).sum(),
+            broken_answers,
             cancelled: cancelled().count(),
             ordered: jobs.iter().filter(|job| job.previous.is_some() && job.has_arrived).count(),
             out_of_order: jobs
@@ -223,7 +324,7 @@ impl Tally {
             dead: jobs.iter().filter(|job| job.is_dead).count(),
             repeats: jobs.iter().map(|job| job.deliveries.saturating_sub(1)).sum(),
             lost: lost.into_iter().map(|number| (number, jobs[number].way)).collect(),
-            recoveries,
+            outages,
         }
     }
 }
