@@ -6,10 +6,12 @@ use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
+use super::fence::{self, FenceQueue};
 use super::file::ControlFile;
 use super::seal::Sealer;
 use super::stream::{self, ControlStream, StreamAddress};
@@ -120,6 +122,7 @@ impl Control {
         let ((saves, to_save), (records, outgoing)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
         let (main_queue, stop) =
             (settings.rabbit().cloned().map(MainQueueWatch::new), CancellationToken::new());
+        let fences = settings.fence_queue();
         let (main_queue, _stop) = (main_queue.map(Rc::new), stop.clone().drop_guard());
         self.backend.replace(Some(Backend { settings, main_queue, saves, records, _stop }));
         self.loss.begin(mark);
@@ -137,6 +140,11 @@ impl Control {
                     .for_each(|host| _ = own.merge(&Change::HostPause(host.clone(), true).at(1)));
                 self.drive(|replica, now| {
                     replica.open_shared((read, copy), own, is_same_store, (fastrand::u64(..), now));
+                    replica
+                        .follower()
+                        .filter(|_| fences.is_some())
+                        .into_iter()
+                        .for_each(|one| one.use_fences());
                     needs_old_secret.then(|| replica.save_again());
                 });
                 (file, Some((address, stream)), own_file.filter(|file| file.path().exists()))
@@ -153,7 +161,8 @@ impl Control {
                 tokio::join!(
                     control.remove_once_shared(shared_file),
                     control.look_after(),
-                    control.refresh_stale()
+                    control.refresh_stale(),
+                    OptionFuture::from(fences.map(|fences| fences.serve(&control)))
                 )
             });
             tokio::join!(saver::run(Rc::clone(&control), file, to_save), follow, look_after);
@@ -209,6 +218,13 @@ impl Settings {
             name: stream::name(&rabbit.name),
             secrets: self.secrets.clone(),
         })
+    }
+
+    /// Only in a cluster can queues go on while the stream does not.
+    fn fence_queue(&self) -> Option<FenceQueue> {
+        let rabbit =
+            self.rabbit().filter(|rabbit| !self.secrets.is_empty() && rabbit.broker.urls.len() > 1)?;
+        Some(FenceQueue::new(rabbit.broker.clone(), &rabbit.name))
     }
 
     pub(super) async fn read_own_file(&self) -> Result<(Option<ControlFile>, ControlState), Error> {
@@ -293,7 +309,13 @@ impl Settings {
         let (connection, subject) =
             (broker.connect("admin").await?, format!("Could not delete the stream {name}"));
         let channel = amqp091::channel(&connection).await.context(&subject)?;
-        channel.queue_delete(name.into(), Default::default()).await.context(&subject)?;
+        let fences = self
+            .rabbit()
+            .filter(|rabbit| rabbit.broker.urls.len() > 1)
+            .map(|rabbit| fence::name(&rabbit.name));
+        for name in [name].into_iter().chain(fences) {
+            channel.queue_delete(name.into(), Default::default()).await.context(&subject)?;
+        }
         amqp091::close(&connection).await;
         self.copy_file.iter().try_for_each(|path: &PathBuf| ControlFile::new(path, None).remove())
     }

@@ -33,6 +33,7 @@ mod backup;
 mod copies;
 mod directory;
 mod disable;
+mod fence;
 mod file;
 mod forget;
 mod loss;
@@ -188,7 +189,7 @@ impl Control {
                 .for_each(|record| _ = backend.records.send(record));
             replica.poll_save().into_iter().for_each(|save| _ = backend.saves.send(save));
         }
-        let copies = replica.peers().map_or(1, |peers| peers.sharing(now.tick) as u32 + 1);
+        let copies = replica.sharing() as u32;
         let events = Vec::from_iter(std::iter::from_fn(|| replica.poll_event()));
         drop((replica, backend));
         if self.copies.replace(copies) != copies {

@@ -8,6 +8,7 @@ use std::collections::VecDeque;
 
 use super::catch_up::{CaughtUp, SnapshotAssembler};
 use super::change::{Revision, StateEntry};
+use super::fence::{FenceTask, Fences};
 use super::peers::{LEASE, Peers, UNKNOWN_WRITER};
 use super::record::{ChangeList, Offset, Record, RecordBody, ReplayGuard};
 use super::state::ControlState;
@@ -42,6 +43,10 @@ pub struct Follower {
     /// What its heartbeats say.
     pub consumers: usize,
     pub hides: u64,
+    /// Missing unless the broker is a cluster.
+    fences: Option<Fences>,
+    /// When the last own record came back. Until then the silence of the others is theirs, and not the stream's.
+    heard_self: Tick,
     link: Option<StreamLink>,
 }
 
@@ -78,8 +83,52 @@ pub enum ReadResult {
 impl Follower {
     /// The id is below those that an earlier release draws, so that it leaves the snapshots to this one.
     pub fn new(random: u64) -> Self {
-        let id = (random >> 16) | 1;
-        Self { id, number: 0, peers: Peers::default(), current_until: 0, consumers: 0, hides: 0, link: None }
+        let (id, peers) = ((random >> 16) | 1, Peers::default());
+        Self {
+            id,
+            number: 0,
+            peers,
+            current_until: 0,
+            consumers: 0,
+            hides: 0,
+            fences: None,
+            heard_self: 0,
+            link: None,
+        }
+    }
+
+    /// To be called before its first heartbeat.
+    pub fn use_fences(&mut self) {
+        self.fences = Some(Fences::default());
+    }
+
+    /// `waits` are the times since which changes have waited for the others to read them.
+    pub fn fence_task(&self, waits: impl Iterator<Item = Tick>, now: Tick) -> Option<FenceTask> {
+        let fences = self.fences.as_ref()?;
+        if fences.is_look_due(self.current_until, now) && self.peers.all_raise_fences() {
+            return Some(FenceTask::Look);
+        }
+        let is_needed = self.peers.heard().chain(waits).any(|since| fences.is_needed(since));
+        (is_needed && self.is_linked() && !self.is_blocked()).then_some(FenceTask::Raise)
+    }
+
+    pub fn note_fence(&mut self, asked: Tick, now: Tick) {
+        self.fences.iter_mut().for_each(|fences| fences.note_raised(asked, now));
+    }
+
+    pub fn note_look(&mut self, asked: Tick, is_empty: bool, now: Tick) {
+        let earned = self.fences.as_mut().and_then(|fences| fences.note_look(asked, is_empty, now));
+        self.current_until = self.current_until.max(earned.unwrap_or(0));
+    }
+
+    /// Whether an instance that has not followed the stream since then can no longer be current.
+    pub fn have_leases_ended(&self, since: Tick, now: Tick) -> bool {
+        since + LEASE <= now && self.fences.as_ref().is_none_or(|fences| fences.has_stopped(since, now))
+    }
+
+    /// How many instances have a share of the rates, this one too.
+    pub fn sharing(&self) -> usize {
+        self.peers.sharing(self.heard_self) + 1
     }
 
     /// Goes on from what has been read. Gives back the state that the stream has.
@@ -111,6 +160,7 @@ impl Follower {
     /// Gives up the lease, and tells the others so.
     pub fn leave(&mut self) {
         self.current_until = 0;
+        self.fences.iter_mut().for_each(Fences::stop_renewing);
         self.send(RecordBody::Leave, ChangeList::default());
     }
 
@@ -187,12 +237,14 @@ impl Follower {
         // One from an earlier connection is no answer to anything.
         let is_own = record.writer == self.id && record.number > link.read_back.0;
         if is_own {
+            self.heard_self = now;
             if std::mem::replace(&mut link.read_back, (record.number, now)).0 + 1 < record.number {
                 return Err(LinkFault::RecordLost);
             }
             if let Some(&(_, sent)) = link.heartbeats.front().filter(|(number, _)| *number == record.number) {
                 link.heartbeats.pop_front();
                 self.current_until = self.current_until.max(sent + LEASE);
+                self.fences.iter_mut().for_each(|fences| fences.note_heartbeat(sent));
             }
         } else if record.writer != self.id {
             self.peers.hear(&record, now);
@@ -229,18 +281,18 @@ impl Follower {
         if link.next_heartbeat <= now || (link.owes_heartbeat && link.heartbeats.is_empty()) {
             link.heartbeats.push_back((self.number + 1, now));
             (link.next_heartbeat, link.owes_heartbeat) = (now + HEARTBEAT_INTERVAL, false);
-            self.send(
-                RecordBody::Heartbeat { consumers: self.consumers, hides: self.hides },
-                ChangeList::default(),
-            );
+            let (consumers, hides, raises_fences) = (self.consumers, self.hides, self.fences.is_some());
+            self.send(RecordBody::Heartbeat { consumers, hides, raises_fences }, ChangeList::default());
         }
     }
 
     /// Fails if what was written is not going to come back.
     pub fn check(&mut self, now: Tick) -> Result<(), LinkFault> {
         let Some(link) = self.link.as_ref().filter(|link| !link.is_blocked) else { return Ok(()) };
-        self.peers.expire(now);
         let waits_since = link.heartbeats.front().map(|(_, sent)| link.read_back.1.max(*sent));
+        let mut peers = std::mem::take(&mut self.peers);
+        peers.expire(|heard| self.have_leases_ended(heard, now));
+        self.peers = peers;
         if waits_since.is_some_and(|since| now > since + SILENCE_TIMEOUT) {
             Err(LinkFault::Silent)
         } else {

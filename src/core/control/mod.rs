@@ -6,6 +6,7 @@
 
 mod catch_up;
 mod change;
+mod fence;
 mod follower;
 mod horizon;
 mod peers;
@@ -19,6 +20,7 @@ mod writer;
 
 pub use catch_up::{CatchUp, CaughtUp, ReadRecord, SealError};
 pub use change::{Change, DestinationPause, IdHash, Revision, StateEntry, StateId, StoredDestination};
+pub use fence::{FENCE_LIFETIME, FenceTask};
 pub use follower::{LinkFault, SILENCE_TIMEOUT};
 pub use horizon::{CancelHorizon, LONGEST_UNSEEN_MOVE, QueueSurvey};
 pub use record::{Offset, Record, RecordBody};

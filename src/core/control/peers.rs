@@ -20,6 +20,7 @@ struct OtherInstance {
     /// From its last heartbeat: its consumers, and what its config hides. Missing if it may be long gone.
     heartbeat: Option<(usize, u64)>,
     is_earlier_release: bool,
+    raises_fences: bool,
 }
 
 /// The other instances that may hold a lease.
@@ -37,14 +38,26 @@ impl Peers {
         let peer = self.0.entry(record.writer).or_default();
         (peer.heard, peer.seen, peer.is_earlier_release) = (now, record.seen, record.revisions.is_none());
         match record.body {
-            RecordBody::Heartbeat { consumers, hides } => peer.heartbeat = Some((consumers, hides)),
+            RecordBody::Heartbeat { consumers, hides, raises_fences } => {
+                (peer.heartbeat, peer.raises_fences) = (Some((consumers, hides)), raises_fences)
+            }
             RecordBody::Leave => _ = self.0.remove(&record.writer),
             _ => {}
         }
     }
 
-    pub fn expire(&mut self, now: Tick) {
-        self.0.retain(|_, peer| now < peer.heard + LEASE);
+    /// Forgets those whose leases from the time that they were last heard `have_ended`.
+    pub fn expire(&mut self, have_ended: impl Fn(Tick) -> bool) {
+        self.0.retain(|_, peer| !have_ended(peer.heard));
+    }
+
+    /// When each was last heard.
+    pub fn heard(&self) -> impl Iterator<Item = Tick> {
+        self.0.values().map(|peer| peer.heard)
+    }
+
+    pub fn all_raise_fences(&self) -> bool {
+        self.0.values().all(|peer| peer.raises_fences)
     }
 
     /// The last record that all have read.

@@ -55,6 +55,9 @@ pub enum RecordBody {
         /// A hash of the stored destinations that its writer's config hides.
         #[serde(default)]
         hides: u64,
+        /// Whether its writer raises a fence before it passes over another.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        raises_fences: bool,
     },
     Leave,
     Changes(Box<RawValue>),

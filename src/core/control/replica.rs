@@ -9,6 +9,7 @@ use std::collections::{HashMap, HashSet, VecDeque};
 
 use super::catch_up::CaughtUp;
 use super::change::{Change, StateEntry};
+use super::fence::FenceTask;
 use super::follower::{Follower, LinkFault, ReadResult};
 use super::peers::{LEASE, Peers, UNKNOWN_WRITER};
 use super::record::{ChangeList, Offset, Record};
@@ -57,8 +58,7 @@ pub struct Replica<T> {
 struct AppliedBatch<T> {
     requests: Vec<OpenRequest<T>>,
     offset: Offset,
-    /// By then every lease that was begun before the changes has ended.
-    leases_end: Tick,
+    read_at: Tick,
     save: u64,
 }
 
@@ -194,6 +194,22 @@ impl<T> Replica<T> {
     /// The other instances, if the state is shared.
     pub fn peers(&self) -> Option<&Peers> {
         self.follower.as_ref().map(|follower| &follower.peers)
+    }
+
+    /// How many instances have a share of the rates.
+    pub fn sharing(&self) -> usize {
+        self.follower.as_ref().map_or(1, Follower::sharing)
+    }
+
+    pub fn fence_task(&self, now: Tick) -> Option<FenceTask> {
+        let follower = self.follower.as_ref()?;
+        let unread = self.applied.iter().filter(|batch| batch.offset > follower.peers.read_by_all());
+        follower.fence_task(unread.map(|batch| batch.read_at), now)
+    }
+
+    /// Whether the last renewal of the lease has come from the stream.
+    pub fn follows_stream(&self, now: Tick) -> bool {
+        now + LEASE * 3 / 4 < self.current_until()
     }
 
     /// Until when every change that has been answered is in force here.
@@ -344,8 +360,8 @@ impl<T> Replica<T> {
         let (again, requests): (Vec<_>, _) =
             batch.requests.into_iter().partition(|open| open.depends_on_any(&overtaken));
         again.into_iter().rev().for_each(|open| self.writer.retry(open));
-        let (offset, leases_end, save) = (follower.seen(), now.tick + LEASE, self.saves.needed());
-        self.applied.push_back(AppliedBatch { requests, offset, leases_end, save });
+        let (offset, read_at, save) = (follower.seen(), now.tick, self.saves.needed());
+        self.applied.push_back(AppliedBatch { requests, offset, read_at, save });
     }
 
     /// Refuses the requests that have waited too long for their turn.
@@ -358,8 +374,11 @@ impl<T> Replica<T> {
     pub fn review(&mut self, now: Now) -> Result<(), LinkFault> {
         self.refuse_overdue(now.tick);
         let Some(follower) = &mut self.follower else { return Ok(()) };
-        if let Some((batch, _)) = &mut self.in_flight {
-            let overdue = batch.requests.extract_if(.., |open| open.deadline <= now.tick);
+        let in_flight = self.in_flight.iter_mut().map(|(batch, _)| &mut batch.requests);
+        // One that is applied waits longer than a lease only for a fence, or for the disk.
+        let late = self.applied.iter_mut().filter(|batch| batch.read_at + 2 * LEASE <= now.tick);
+        for requests in in_flight.chain(late.map(|batch| &mut batch.requests)) {
+            let overdue = requests.extract_if(.., |open| open.deadline <= now.tick);
             self.events.extend(overdue.map(|open| ReplicaEvent::Answered(open.caller, Err(UNCONFIRMED))));
         }
         follower.check(now.tick)?;
@@ -374,7 +393,7 @@ impl<T> Replica<T> {
         if let Some(follower) = self.follower.as_mut().filter(|follower| follower.is_linked()) {
             let read_by_all = follower.peers.read_by_all();
             let is_safe = |batch: &&AppliedBatch<T>| {
-                (batch.offset <= read_by_all || batch.leases_end <= now.tick)
+                (batch.offset <= read_by_all || follower.have_leases_ended(batch.read_at, now.tick))
                     && self.saves.has_ended(batch.save)
             };
             let safe = self.applied.iter().take_while(is_safe).count();

@@ -12,6 +12,11 @@ pub struct ModelStream {
     /// Counts its losses, each of which ends every connection.
     epoch: u64,
     pub alarm_until: Tick,
+    /// Until then it has no leader.
+    pub stalled_until: Tick,
+    /// Whether the instances use fences, and until when the last one stands.
+    pub has_fences: bool,
+    fenced_until: Tick,
     earlier_records: u64,
 }
 
@@ -32,6 +37,9 @@ pub struct ModelInstance {
     pub up_stalled_until: Tick,
     pub down_stalled_until: Tick,
     pub disk_fails_until: Tick,
+    pub fence_stalled_until: Tick,
+    /// What it has asked of the queue of fences, when, and whether that was empty if the broker has got to it.
+    fence_task: Option<(FenceTask, Tick, Option<bool>)>,
     pub restorations: usize,
 }
 
@@ -116,6 +124,8 @@ impl ModelInstance {
             up_stalled_until: 0,
             down_stalled_until: 0,
             disk_fails_until: 0,
+            fence_stalled_until: 0,
+            fence_task: None,
             restorations: 0,
         }
     }
@@ -146,8 +156,9 @@ impl ModelInstance {
         tick: Tick,
         random: &mut Rng,
     ) -> Vec<(usize, Result<(), ChangeRefusal>)> {
-        if let Some(stream) =
-            stream.as_mut().filter(|stream| stream.alarm_until.max(self.up_stalled_until) <= tick)
+        if let Some(stream) = stream
+            .as_mut()
+            .filter(|stream| stream.alarm_until.max(stream.stalled_until).max(self.up_stalled_until) <= tick)
         {
             stream.messages.extend(self.uplink.drain(..random.usize(..4).min(self.uplink.len())));
         }
@@ -157,7 +168,12 @@ impl ModelInstance {
         let now = at(tick, self.skew);
         let must_open = self.starts_at.is_some() || (self.wants_reload && self.replica.is_settled());
         match stream {
-            Some(stream) => self.follow(stream, must_open, now, random),
+            // No instance can start without the stream.
+            Some(stream) if self.starts_at.is_some() && stream.stalled_until > tick => return Vec::new(),
+            Some(stream) => {
+                self.follow(stream, must_open, now, random);
+                self.use_fences(stream, tick, random);
+            }
             None if must_open => {
                 self.replica.open_alone(self.file.state.clone(), true);
                 (self.starts_at, self.wants_reload) = (None, false);
@@ -186,6 +202,30 @@ impl ModelInstance {
         answers
     }
 
+    /// A task is asked for, done and answered in three steps, which a stall can part.
+    fn use_fences(&mut self, stream: &mut ModelStream, now: Tick, random: &mut Rng) {
+        if self.fence_stalled_until > now || random.bool() {
+            return;
+        }
+        self.fence_task = match (self.fence_task, self.replica.fence_task(now), self.replica.follower()) {
+            (None, task, _) => task.map(|task| (task, now, None)),
+            (Some((task, asked, None)), ..) => {
+                if task == FenceTask::Raise {
+                    stream.fenced_until = now + FENCE_LIFETIME;
+                }
+                Some((task, asked, Some(stream.fenced_until <= now)))
+            }
+            (Some((FenceTask::Raise, asked, _)), _, follower) => {
+                follower.unwrap().note_fence(asked, now);
+                None
+            }
+            (Some((FenceTask::Look, asked, Some(is_empty))), _, follower) => {
+                follower.unwrap().note_look(asked, is_empty, now);
+                None
+            }
+        };
+    }
+
     fn save(&mut self, save: StateSave) {
         if save.is_whole {
             self.file.state = ControlState::default();
@@ -199,7 +239,8 @@ impl ModelInstance {
         if can_read && self.link.is_ok_and(|(epoch, _)| epoch != stream.epoch) {
             self.cut(now.tick);
         }
-        if can_read && (must_open || self.link.is_err_and(|at| at <= now.tick)) {
+        let can_join = can_read && stream.stalled_until <= now.tick;
+        if can_join && (must_open || self.link.is_err_and(|at| at <= now.tick)) {
             if stream.alarm_until <= now.tick {
                 stream.push(&Record::new(2, 1, -1, RecordBody::Hello { needs_snapshot: false }));
             }
@@ -212,6 +253,10 @@ impl ModelInstance {
                     (random.u64(..), now),
                 ),
                 false => self.replica.join(read, now),
+            }
+            if must_open && stream.has_fences {
+                self.replica.follower().unwrap().use_fences();
+                self.fence_task = None;
             }
             (self.link, self.starts_at) = (Ok((stream.epoch, stream.len())), None);
             self.wants_reload &= !must_open;

@@ -113,7 +113,7 @@ impl ControlWorld {
         let (index, until) =
             (self.random.usize(..self.instances.len()), self.now + self.random.u64(..12_000));
         let (now, instance) = (self.now, &mut self.instances[index]);
-        match (self.random.u8(..14), &mut self.stream) {
+        match (self.random.u8(..18), &mut self.stream) {
             (0, _) => instance.kill(until),
             (1, _) => instance.wants_reload = true,
             (2, _) => instance.frozen_until = until,
@@ -132,6 +132,13 @@ impl ControlWorld {
             }
             (10, Some(stream)) => stream.ask_for_snapshot(),
             (11, Some(stream)) => stream.alarm_until = until,
+            (12, Some(stream)) => stream.stalled_until = until,
+            (13, Some(_)) => instance.fence_stalled_until = until,
+            // For longer than a fence stands.
+            (14, Some(_)) if now < 60_000 => {
+                (instance.up_stalled_until, instance.down_stalled_until) = (until + 30_000, until + 30_000);
+                instance.fence_stalled_until = self.random.u64(now..until + 30_000);
+            }
             _ if instance.is_current(now) => {
                 let since = self.random.bool().then_some(now as i64);
                 let name = self.random.choice(NAMES).unwrap().into();
@@ -157,6 +164,7 @@ impl ControlWorld {
 fn check_world(seed: u64) -> usize {
     let is_shared = !seed.is_multiple_of(5);
     let mut world = ControlWorld::new(seed, if is_shared { 1 + seed as usize % 3 } else { 1 }, is_shared);
+    world.stream.iter_mut().for_each(|stream| stream.has_fences = seed % 7 < 4);
     let has_earlier_release = seed.is_multiple_of(4);
     world.ask(0, ControlRequest::Set { changes: vec![Change::Id(1)].into(), replaces: false }).0.unwrap();
     while world.now < 120_000 {

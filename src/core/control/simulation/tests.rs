@@ -5,7 +5,12 @@ use super::*;
 
 /// Instances that know each other, with an id and the destination `a`.
 fn at_work(instances: usize) -> ControlWorld {
+    at_work_with(instances, false)
+}
+
+fn at_work_with(instances: usize, has_fences: bool) -> ControlWorld {
     let mut world = ControlWorld::new(1, instances, true);
+    world.stream.as_mut().unwrap().has_fences = has_fences;
     world.ask(0, ControlRequest::Set { changes: vec![Change::Id(1)].into(), replaces: false }).0.unwrap();
     world.ask(0, ControlRequest::Put("a".into(), keys(json!({"Url": 1, "Rate": 1})))).0.unwrap();
     world.run_for(2 * LEASE);
@@ -36,6 +41,46 @@ fn a_change_is_quick_unless_an_instance_is_cut_off_and_then_waits_for_its_lease(
     // Its heartbeats still arrive.
     world.instances[1].down_stalled_until = Tick::MAX;
     assert!(matches!(world.ask(0, ControlRequest::Cancel("2".into())), (Ok(()), LEASE..4500)));
+}
+
+#[test]
+fn while_the_stream_has_no_leader_all_instances_go_on_and_keep_their_shares() {
+    for instances in 1..=3 {
+        let mut world = at_work_with(instances, true);
+        world.run_for(FENCE_LIFETIME);
+        world.stream.as_mut().unwrap().stalled_until = world.now + 90_000;
+        // The quorum queues have an election first.
+        world.instances.iter_mut().for_each(|instance| instance.fence_stalled_until = world.now + 15_000);
+        world.run_for(16_000);
+        assert!(world.ask(0, ControlRequest::Cancel("1".into())).0.is_err());
+        for _ in 0..60_000 / STEP {
+            world.step();
+            assert!(
+                world
+                    .instances
+                    .iter()
+                    .all(|one| one.is_current(world.now) && one.replica.sharing() == instances)
+            );
+        }
+        world.finish();
+    }
+}
+
+#[test]
+fn an_instance_that_has_lost_only_the_stream_is_stopped_by_a_fence_and_stays_so() {
+    for (is_heard, looks_again_after) in [(false, 0), (true, 0), (false, 40_000)] {
+        let mut world = at_work_with(2, true);
+        world.run_for(FENCE_LIFETIME);
+        let cut_off = &mut world.instances[1];
+        (cut_off.up_stalled_until, cut_off.down_stalled_until) =
+            (if is_heard { 0 } else { Tick::MAX }, Tick::MAX);
+        cut_off.fence_stalled_until = world.now + looks_again_after;
+        assert!(matches!(world.ask(0, ControlRequest::Cancel("1".into())), (Ok(()), ..5000)));
+        for _ in 0..60_000 / STEP {
+            assert!(!world.instances[1].is_current(world.now));
+            world.step();
+        }
+    }
 }
 
 #[test]
