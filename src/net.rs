@@ -12,6 +12,7 @@ use tokio::net::TcpStream;
 use crate::core::url::Host;
 
 mod lookup;
+pub mod nodes;
 
 pub use lookup::resolve;
 

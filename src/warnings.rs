@@ -31,6 +31,7 @@ named! {
         Expires = "expires",
         ForeignQueue = "foreign_queue",
         JobsLeftBehind = "jobs_left_behind",
+        NodeLost = "node_lost",
         Order = "order",
         Permission = "permission",
         QueueFull = "queue_full",

@@ -1,5 +1,6 @@
 //! The fault runner's long run, and the soak.
 
+use std::fmt::Debug;
 use std::time::{Duration, Instant};
 
 use crate::Options;
@@ -11,13 +12,17 @@ fn conclude(run: Run) {
     assert!(report.is_sound());
 }
 
+/// Those that `--only` names, or all if it names none of them.
+fn chosen<T: Copy + Debug>(all: &[T], options: &Options) -> Vec<T> {
+    let named = Vec::from_iter(all.iter().copied().filter(|one| options.only.contains(&format!("{one:?}"))));
+    if named.is_empty() { all.to_vec() } else { named }
+}
+
 /// Every fault on every layout, again and again until the time is up.
 pub fn run(options: &Options) {
-    let is_wanted =
-        |layout: &Layout| options.only.is_empty() || options.only.contains(&format!("{layout:?}"));
-    for layout in [Layout::Embedded, Layout::OneNode, Layout::Cluster].into_iter().filter(is_wanted) {
+    for layout in chosen(&[Layout::Embedded, Layout::OneNode, Layout::Cluster], options) {
         let order = if options.ordered { Order::Kept } else { Order::Unused };
-        let mut faults = Fault::all_for(layout);
+        let mut faults = chosen(&Fault::all_for(layout), options);
         // A delivery limit makes dead letters of the jobs that wait behind a stuck key.
         faults.retain(|&fault| !(options.ordered && fault == Fault::DeliveryLimit));
         println!("faults: {layout:?}, seed {}", options.seed);
@@ -31,10 +36,9 @@ pub fn run(options: &Options) {
     }
 }
 
-/// A cluster that loses one node after another. `--only` chooses how.
+/// A cluster that loses one node after another.
 pub fn nodes(options: &Options) {
-    let mut faults = Fault::OF_NODES.to_vec();
-    faults.retain(|fault| options.only.is_empty() || options.only.contains(&format!("{fault:?}")));
+    let faults = chosen(&Fault::OF_NODES, options);
     let order = if options.ordered { Order::Kept } else { Order::Unused };
     let (mut run, began) =
         (Run::start(Layout::Cluster, options.seed, Length::Long, order, ""), Instant::now());

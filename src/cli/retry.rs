@@ -32,6 +32,9 @@ impl RetryArgs {
             reporter.report(format_args!("{retried} retried, {read} of {} read", total.max(read)))
         };
         let done = Store::new(config.store).retry(&filter, report).await?;
+        if done.ordered_left_out > 0 {
+            eprintln!("Ordered jobs are not retried: that needs a stream, and the broker has none.");
+        }
         let said = match done.retried {
             _ if self.instance.json => json!(done).to_string(),
             count if done.ordered > 0 => {

@@ -88,10 +88,7 @@ pub fn retry(section: &Section, retry: &Retry, default_ttl: Duration) {
 
 /// Warns of what needs a stream, on a broker whose name says that it has none.
 pub fn streams(reader: &ConfigReader, store: &rabbit::Settings, control: &control::Settings) {
-    let is_amazon_mq = |host: String| {
-        host.contains(".mq.") && [".amazonaws.com", ".on.aws"].iter().any(|end| host.ends_with(end))
-    };
-    if !store.broker.urls.iter().any(|url| is_amazon_mq(url.host.to_string())) {
+    if !store.broker.urls.iter().any(|url| url.is_amazon_mq()) {
         return;
     }
     if !control.secrets.is_empty() {

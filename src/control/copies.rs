@@ -7,6 +7,7 @@ use tokio::time::sleep;
 
 use super::{Control, Error};
 use crate::core::control::ChangeRefusal;
+use crate::net::nodes;
 use crate::store::MainQueueCounts;
 use crate::warnings::{WarningKind, Warnings};
 
@@ -52,10 +53,12 @@ impl Control {
     /// Nothing if the look cannot tell.
     fn has_strangers(&self, found: MainQueueCounts) -> Option<bool> {
         let (peers, their_consumers) = self.replica.borrow().peers().map_or((0, 0), |peers| peers.known());
-        if found.other_consumers > their_consumers {
-            return Some(true);
-        }
-        found.other_instances.map(|others| others > peers)
+        let has_strangers = match found.other_consumers > their_consumers {
+            true => true,
+            false => found.other_instances? > peers,
+        };
+        // RabbitMQ 4.3 counts the consumers of a lost node until that is back, whoever they belonged to.
+        (!has_strangers || !nodes::is_any_lost()).then_some(has_strangers)
     }
 
     /// Warns for as long as there is such an instance.

@@ -11,7 +11,7 @@ use super::stream::{ControlStream, StreamAddress};
 use super::{Control, Error};
 use crate::clock;
 use crate::core::control::{CaughtUp, Record, SealError};
-use crate::protocol::amqp091;
+use crate::protocol::amqp091::{self, Refusal};
 use crate::warnings::{Skip, WarningKind, Warnings};
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
@@ -28,8 +28,11 @@ pub async fn catch_up(address: &StreamAddress) -> Result<(ControlStream, CaughtU
     let (mut stream, mut read) = loop {
         let mut stream = ControlStream::connect(address).await?;
         nodes_left = nodes_left.saturating_sub(1);
-        match stream.catch_up(false).await {
-            Err(error) if nodes_left > 0 && address.broker.avoid_node_of(&error) => stream.close().await,
+        // The fault may be the node's: it has no replica of the stream, or is cut off from the others.
+        match stream.catch_up(false).await.inspect_err(|_| address.broker.avoid_last_node()) {
+            Err(error) if nodes_left > 0 && error.refusal() == Some(&Refusal::NoReplica) => {
+                stream.close().await
+            }
             read => break (stream, read?),
         }
     };

@@ -85,13 +85,14 @@ impl ControlStream {
         );
         // One that someone else has made is used as it is, if it is a stream.
         if let Err(refusal) = channel.queue_declare(name.into(), options, arguments).await.context(&subject) {
-            let (channel, look) =
-                (amqp091::channel(&connection).await, QueueDeclareOptions { passive: true, ..options });
-            channel
-                .context(&subject)?
-                .queue_declare(name.into(), look, FieldTable::default())
-                .await
-                .map_err(|_| refusal)?;
+            let look = async {
+                let options = QueueDeclareOptions { passive: true, ..options };
+                amqp091::channel(&connection)
+                    .await?
+                    .queue_declare(name.into(), options, FieldTable::default())
+                    .await
+            };
+            look.await.map_err(|_| refusal)?;
         }
         let sealer = || Sealer::new(secrets, name);
         let reader = StreamReader {

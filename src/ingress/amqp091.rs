@@ -160,7 +160,7 @@ impl Settings {
             tokio::join!(amqp091::close_in_order(channel, &self.queue), deliveries.count());
             return Ok(end);
         }
-        let _ = tokio::join!(channel.basic_cancel(tag, Default::default()), deliveries.count());
+        let _ = tokio::join!(amqp091::cancel(channel, tag), deliveries.count());
         let _ = amqp091::close_channel(channel, &self.queue).await;
         Ok(end)
     }

@@ -63,7 +63,7 @@ impl BrokerUrl {
     }
 
     pub async fn connect(&self, trust: &Trust) -> Result<Stream, String> {
-        let stream = net::connect(&self.host, self.port).await.map_err(|error| error.to_string())?;
+        let stream = net::nodes::connect(&self.host, self.port).await.map_err(|error| error.to_string())?;
         if !self.tls {
             return Ok(stream);
         }

@@ -38,6 +38,9 @@ pub struct RetryProgress {
     /// On RabbitMQ: the ordered destinations whose waiting jobs were made due. Those jobs are not counted.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub ordered: u64,
+    /// The ordered destinations that were left out, since the broker has no streams.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub ordered_left_out: u64,
 }
 
 fn is_zero(count: &u64) -> bool {

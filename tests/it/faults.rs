@@ -62,7 +62,7 @@ fn no_fault_loses_a_job_on_the_embedded_store() {
 #[test]
 #[ignore = "needs RabbitMQ and clients"]
 fn no_fault_loses_a_job_on_a_cluster() {
-    loses_nothing(Layout::Cluster, Order::Kept, &[Fault::BrokerKill]);
+    loses_nothing(Layout::Cluster, Order::Kept, &[Fault::Partition, Fault::BrokerKill]);
 }
 
 fn loses_nothing(layout: Layout, order: Order, faults: &[Fault]) {

@@ -199,6 +199,40 @@ fn ordered_jobs_are_found_although_the_list_of_their_queues_is_lost() {
 }
 
 #[test]
+#[ignore = "needs RabbitMQ"]
+fn on_a_broker_with_no_streams_order_works_and_what_cannot_says_why() {
+    let broker = Broker::started();
+    broker.eval("application:set_env(rabbit, stream_queues_enabled, false)");
+    let rig = Rig::on(&broker, &format!("{API}\n[Destination \"127.0.0.*\"]\nOrder = fifo"));
+    let service = rig.start();
+    rig.receiver.script(|_, _| status(503));
+    put_ordered(&rig, "a");
+    let jobs = json!([{"destination": "a", "message_id": 0}, rig.job_with_id(1)]);
+    assert_eq!(Caller::to(rig.port).post(&jobs).status, 202);
+    rig.receiver.wait_for_each(2);
+    // Only from 4.3 can streams be turned off.
+    if broker.version() < (4, 3) {
+        return assert!(rig.client.count(&rig.queue("_order")).is_some());
+    }
+    assert!(rig.warning("order").contains("no streams"));
+    service.stop();
+    assert!(!rig.read("err").contains("Reconnect"), "{}", rig.read("err"));
+    assert!(rig.run(&["retry", "a", "conf"]).stderr.contains("Ordered jobs are not retried"));
+    assert!(rig.run(&["queues", "delete", "conf"]).stderr.contains("has 1 messages"));
+
+    rig.receiver.script(|_, _| status(200));
+    let service = rig.start();
+    (0..2).for_each(|id| rig.wait_for_log(&format!("Message ID {id} - Dropping"), 1));
+    service.stop();
+    rig.configure(SHARED);
+    let refused = rig.run(&["conf"]);
+    assert!(
+        refused.stderr.contains("which SharedSecret needs") && refused.stderr.contains("is disabled"),
+        "{refused:?}"
+    );
+}
+
+#[test]
 fn check_says_what_amazon_mq_cannot_do() {
     let mut rig = Rig::embedded("");
     rig.url = "amqps://user:password@b-1.mq.eu-west-1.amazonaws.com".into();

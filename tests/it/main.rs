@@ -12,6 +12,7 @@ mod batches;
 mod broker_limits;
 mod certificates;
 mod clients;
+mod cluster;
 mod commands;
 mod compatibility;
 mod connections;

@@ -16,6 +16,7 @@ use super::link::{ReceivingLink, store_settled};
 use crate::core::message::Sender;
 use crate::core::text::describe;
 use crate::ingress::subscriber::{AckMode, Subscriber};
+use crate::net::nodes;
 use crate::protocol::amqp10::address;
 use crate::protocol::amqp10::client::{DurableSubscription, Settings, open};
 use crate::protocol::amqp10::guard::FrameGuard;
@@ -48,7 +49,7 @@ pub async fn run(settings: &Settings, subscriber: &Subscriber) {
             attach(connection, &address::source(&settings.address, rabbitmq.get()), durable, subscriber).await
         };
         let attached = tokio::select! {
-            attached = attach => attached?,
+            attached = nodes::unless_leader_is_lost(attach) => attached.map_err(|error| error.to_string())??,
             fault = guard.fault() => return Err(fault),
         };
         Ok((guard, attached))

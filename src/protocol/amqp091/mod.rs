@@ -10,6 +10,7 @@ use lapin::types::{AMQPValue, FieldTable, ShortString};
 use lapin::{Channel, Connection, ConnectionProperties, Consumer, ErrorKind};
 
 use crate::core::text::describe;
+use crate::net::{self, Stream, nodes};
 use crate::tls::{self, Trust};
 use crate::warnings::{self, WarningKind};
 
@@ -95,7 +96,11 @@ impl Error {
         let has_no_channel = matches!(error.kind(), ErrorKind::ChannelsLimitReached);
         let refusal =
             has_no_channel.then_some(Refusal::Limit(BrokerLimit::Other)).or_else(|| Refusal::read(&cause));
-        let permanent = permanent && !matches!(refusal, Some(Refusal::NoReplica | Refusal::Limit(_)));
+        let permanent = match refusal {
+            Some(Refusal::NoReplica | Refusal::Limit(_)) => false,
+            Some(Refusal::TypeDisabled) => true,
+            _ => permanent,
+        };
         let error = Self { subject: subject.into(), refusal, cause, permanent };
         // Here, since whatever meets a limit may go on without a word.
         if let Some(limit) = error.limit() {
@@ -153,6 +158,9 @@ pub struct Connector {
 
 impl Connector {
     pub fn new(settings: Settings) -> Self {
+        if settings.urls.len() > 1 {
+            settings.urls.iter().for_each(|url| nodes::register(&url.host, url.port()));
+        }
         Self { settings, tls: OnceCell::new(), preferred: Cell::new(0) }
     }
 
@@ -168,17 +176,13 @@ impl Connector {
         let mut errors = Vec::new();
         for index in (0..urls.len()).map(|step| (self.preferred.get() + step) % urls.len()) {
             let url = &urls[index];
-            let limit = url.uri.query.connection_timeout().unwrap_or(CONNECT_TIMEOUT);
-            match tokio::time::timeout(limit, self.connect_to(url, role)).await {
-                Ok(Ok(connection)) => {
+            match self.connect_to(url, role, nodes::connect(&url.host, url.port())).await {
+                Ok(connection) => {
                     tracing::debug!("Connected to {url} as {role}");
                     self.preferred.set(index);
                     return Ok(connection);
                 }
-                Ok(Err(error)) => errors.push(Error::new(url.to_string(), &error)),
-                Err(_) => {
-                    errors.push(Error::transient(url.to_string(), format!("no answer within {limit:?}")))
-                }
+                Err(error) => errors.push(error),
             }
         }
         Err(Error {
@@ -189,22 +193,38 @@ impl Connector {
         })
     }
 
-    /// Has the next URL tried first, if the error is one that another node may not have. Says whether
-    /// that URL is a later one.
-    pub fn avoid_node_of(&self, error: &Error) -> bool {
-        let before = self.preferred.get();
-        if error.refusal == Some(Refusal::NoReplica) {
-            self.preferred.set((before + 1) % self.settings.urls.len());
-        }
-        self.preferred.get() > before
+    /// Connects to one node, even if that is given up.
+    pub async fn connect_to_watch(&self, url: &Amqp091Url) -> Result<Connection, Error> {
+        Ok(self.connect_to(url, "watch", net::connect(&url.host, url.port())).await?.0)
+    }
+
+    /// Has the next URL tried first.
+    pub fn avoid_last_node(&self) {
+        self.preferred.set((self.preferred.get() + 1) % self.settings.urls.len());
     }
 
     pub fn pause(&self, failures: u32) -> Duration {
-        crate::net::backoff(failures, self.settings.retry_delay)
+        net::backoff(failures, self.settings.retry_delay)
     }
 
-    async fn connect_to(&self, url: &Amqp091Url, role: &str) -> lapin::Result<(Connection, Arc<ReadAhead>)> {
-        let mut stream = crate::net::connect(&url.host, url.uri.authority.port).await?;
+    async fn connect_to(
+        &self,
+        url: &Amqp091Url,
+        role: &str,
+        stream: impl Future<Output = std::io::Result<Stream>>,
+    ) -> Result<(Connection, Arc<ReadAhead>), Error> {
+        let limit = url.uri.query.connection_timeout().unwrap_or(CONNECT_TIMEOUT);
+        let opened = tokio::time::timeout(limit, async { self.open(url, role, stream.await?).await }).await;
+        let late = |_| Error::transient(url.to_string(), format!("no answer within {limit:?}"));
+        opened.map_err(late)?.context(&url.to_string())
+    }
+
+    async fn open(
+        &self,
+        url: &Amqp091Url,
+        role: &str,
+        mut stream: Stream,
+    ) -> lapin::Result<(Connection, Arc<ReadAhead>)> {
         if url.is_tls() {
             let config = self.tls.get_or_init(|| Arc::new(self.settings.trust.client_config()));
             stream = Box::new(tls::handshake(config, &url.host, stream).await?);
@@ -279,7 +299,16 @@ async fn consume_as(
     if consumer_timeout == ConsumerTimeout::Lifted {
         arguments.insert("x-consumer-timeout".into(), AMQPValue::LongLongInt(CONSUMER_TIMEOUT.into()));
     }
-    channel.basic_consume(queue.into(), tag.into(), Default::default(), arguments).await
+    ask_leader(channel.basic_consume(queue.into(), tag.into(), Default::default(), arguments)).await
+}
+
+pub async fn cancel(channel: &Channel, tag: ShortString) -> lapin::Result<()> {
+    ask_leader(channel.basic_cancel(tag, Default::default())).await
+}
+
+/// For a question that a queue's leader answers.
+pub async fn ask_leader<T>(question: impl Future<Output = lapin::Result<T>>) -> lapin::Result<T> {
+    nodes::unless_leader_is_lost(question).await?
 }
 
 /// Whether a consumer asks to hold messages for any length of time.
@@ -318,7 +347,7 @@ pub async fn check_type(connection: &Connection, queue: &str) -> Result<Consumer
 /// is a round trip through that queue.
 pub async fn flush_acks(channel: &Channel, queue: &str) -> lapin::Result<()> {
     let short_lived = consume(channel, queue, 1, ConsumerTimeout::BrokerDefault).await?;
-    channel.basic_cancel(short_lived.tag(), Default::default()).await
+    cancel(channel, short_lived.tag()).await
 }
 
 /// Whether a queue has no message and no consumer. A quorum queue that is slow to answer, or has no leader, is

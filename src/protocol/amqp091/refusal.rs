@@ -16,6 +16,8 @@ pub enum Refusal {
     InequivalentArgument(String),
     /// The broker has as many of something as it allows. That can pass.
     Limit(BrokerLimit),
+    /// The broker has no queues of this type. It closes the whole connection.
+    TypeDisabled,
     /// A consumer does not suit a stream.
     IsStream,
     /// A consumer does not suit a quorum queue.
@@ -59,6 +61,8 @@ impl Refusal {
             rest.split_once("max size ")?.1.trim().parse().ok().map(Self::MessageSize)
         } else if let Some(rest) = after("inequivalent arg '") {
             Some(Self::InequivalentArgument(rest.split_once('\'')?.0.to_owned()))
+        } else if text.contains("Cannot declare a queue") && text.contains("is disabled") {
+            Some(Self::TypeDisabled)
         } else if text.contains("prefetch count is not set") {
             Some(Self::IsStream)
         } else {

@@ -60,6 +60,16 @@ impl Amqp091Url {
             == (&other.host, other.uri.authority.port, &other.uri.vhost)
     }
 
+    /// Amazon MQ has no streams, and by its own documents can lose data if one is made.
+    pub fn is_amazon_mq(&self) -> bool {
+        let host = self.host.to_string();
+        host.contains(".mq.") && [".amazonaws.com", ".on.aws"].iter().any(|end| host.ends_with(end))
+    }
+
+    pub fn port(&self) -> u16 {
+        self.uri.authority.port
+    }
+
     pub fn is_tls(&self) -> bool {
         self.uri.scheme == AMQPScheme::AMQPS
     }

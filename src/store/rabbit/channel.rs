@@ -121,8 +121,7 @@ impl ConsumerChannel {
 
     pub async fn retire(self) -> Result<(), Error> {
         self.ack_state.assign(ChannelState::Cancelling);
-        let cancels =
-            self.consumers.into_iter().map(|tag| self.channel.basic_cancel(tag, Default::default()));
+        let cancels = self.consumers.into_iter().map(|tag| amqp091::cancel(&self.channel, tag));
         try_join_all(cancels).await.context("Could not cancel the consumer")?;
         self.ack_state.assign(ChannelState::Retired);
         Ok(())

@@ -9,6 +9,7 @@ use super::queues::Queue;
 use super::{OwnCounts, Settings, order};
 use crate::core::control::QueueSurvey;
 use crate::core::hold::LARGE_BACKLOG;
+use crate::net::nodes;
 use crate::protocol::amqp091::{Connector, Error};
 use crate::store::{Depths, MainQueueCounts};
 
@@ -22,8 +23,6 @@ pub struct Counter {
     missing: HashMap<Queue, Instant>,
     /// Whether a hold queue had so many jobs that one for a large backlog may since have been made.
     has_held: bool,
-    /// Why a queue that may have jobs could not be counted.
-    refused: Option<Error>,
     /// The order queues, and when they were listed.
     ordered: Option<(Vec<Queue>, Instant)>,
 }
@@ -57,6 +56,9 @@ impl Counter {
                 OwnCounts::forget_ended(settings);
                 Some(0)
             }
+            Some(found) if found > running && nodes::is_any_lost() => {
+                Some((found - running).saturating_sub(ended))
+            }
             Some(found) if found > running => Some(found - running).filter(|&others| others > ended),
             // A quorum queue that is slow to answer is reported with no consumers, not even this instance's.
             _ => (consumers > 0 || !own.is_consuming).then_some(0),
@@ -67,7 +69,7 @@ impl Counter {
 
     pub async fn count(&mut self, settings: &Settings) -> Result<Depths, Error> {
         let mut counts = Depths::default();
-        for (queue, count) in self.count_each(settings).await? {
+        for (queue, count) in self.count_each(settings).await?.0 {
             *match queue {
                 Queue::Main | Queue::Order(_) => &mut counts.backlog,
                 Queue::Dead => &mut counts.dead,
@@ -79,8 +81,8 @@ impl Counter {
 
     /// Also says whether there are order queues, whose consumers may hold further jobs.
     pub async fn survey(&mut self, settings: &Settings) -> Result<(QueueSurvey, bool), Error> {
-        let counts = self.count_each(settings).await?;
-        if let Some(refused) = self.refused.take() {
+        let (counts, refused) = self.count_each(settings).await?;
+        if let Some(refused) = refused {
             return Err(refused);
         }
         let filled = || counts.iter().filter(|(_, count)| *count > 0).map(|(queue, _)| *queue);
@@ -93,17 +95,17 @@ impl Counter {
         Ok((survey, counts.iter().any(|(queue, _)| is_order(*queue))))
     }
 
-    /// The ready messages of each queue that exists.
-    async fn count_each(&mut self, settings: &Settings) -> Result<Vec<(Queue, u32)>, Error> {
+    /// The ready messages of each queue that exists, and why one that may have jobs could not be counted.
+    async fn count_each(&mut self, settings: &Settings) -> Result<(Vec<(Queue, u32)>, Option<Error>), Error> {
         let connection = self.connect(settings).await?;
         self.missing.retain(|queue, since| {
             since.elapsed() < MISSING_FOR && !(queue.is_large_hold() && self.has_held)
         });
         self.has_held = false;
-        let mut counts = Vec::new();
+        let (mut counts, mut refused) = (Vec::new(), None);
         if self.ordered.as_ref().is_none_or(|(_, since)| since.elapsed() > MISSING_FOR) {
             let destinations = order::list::read(&connection, settings).await;
-            let destinations = destinations.map_err(|error| self.refused = Some(error)).unwrap_or_default();
+            let destinations = destinations.map_err(|error| refused = Some(error)).unwrap_or_default();
             self.ordered =
                 Some((destinations.iter().map(|name| Queue::for_order(name)).collect(), Instant::now()));
         }
@@ -123,11 +125,11 @@ impl Counter {
                 Err(error) if !error.permanent => return Err(error),
                 found => {
                     self.missing.insert(queue, Instant::now());
-                    self.refused = found.err().or(self.refused.take());
+                    refused = found.err().or(refused);
                 }
             }
         }
         self.connection = Some(connection);
-        Ok(counts)
+        Ok((counts, refused))
     }
 }

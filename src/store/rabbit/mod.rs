@@ -14,6 +14,7 @@
 //! - The consumers in `order` serve the destinations that have `Order`, from queues of their own. Its `provider`
 //!   creates and deletes those.
 //! - The maintenance keeps idle queues in use, and finds out what policies do.
+//! - The `failover` gives up a node of a cluster that has stopped working.
 //!
 //! A delivery is acknowledged when its job is delivered, or when the broker has confirmed its copy. A
 //! receipt that is dropped gives the message back. If the session's connection fails, the broker takes
@@ -43,6 +44,7 @@ mod counter;
 mod dead;
 mod delayed_retry;
 mod enqueuer;
+mod failover;
 mod format;
 mod key_file;
 mod large;
@@ -190,14 +192,23 @@ impl RabbitStore {
 
     /// Waits for a broker that is not up yet, but gives up on one that refuses.
     pub async fn open(self: Rc<Self>, consumes: bool) -> Result<OpenRabbitStore, Error> {
+        let session = tokio::select! {
+            biased;
+            opened = self.open_first(consumes) => opened?,
+            never = failover::run(&self) => match never {},
+        };
+        Ok(OpenRabbitStore { store: self, session })
+    }
+
+    async fn open_first(self: &Rc<Self>, consumes: bool) -> Result<Option<Session>, Error> {
         let mut failures = 0;
         loop {
             let opened = match consumes {
-                true => Session::open(&self).await.map(Some),
+                true => Session::open(self).await.map(Some),
                 false => self.create_queues().await.map(|()| None),
             };
             match opened {
-                Ok(session) => return Ok(OpenRabbitStore { store: self, session }),
+                Ok(session) => return Ok(session),
                 Err(error) if error.permanent => return Err(error),
                 Err(error) => self.pause_after(&error, &mut failures).await,
             }
@@ -246,6 +257,7 @@ impl OpenRabbitStore {
             _ = async { tokio::join!(hand_out, enqueue, recall, keep_order, answer) } => {}
             never = maintenance::run(&store) => match never {},
             never = large::run(&store) => match never {},
+            never = failover::run(&store) => match never {},
         }
     }
 

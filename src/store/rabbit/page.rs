@@ -89,7 +89,7 @@ impl<'a> PageReader<'a> {
             }
             Ok(())
         };
-        tokio::try_join!(self.channel.basic_cancel(tag, Default::default()), rest).context(&subject)?;
+        tokio::try_join!(amqp091::cancel(&self.channel, tag), rest).context(&subject)?;
         let give_back = BasicNackOptions { multiple: false, requeue: true };
         try_join_all(page.surplus.iter().map(|&tag| self.channel.basic_nack(tag, give_back)))
             .await

@@ -14,6 +14,7 @@ use tokio::time::Instant;
 
 use super::queues::Queue;
 use super::{RabbitStore, Settings};
+use crate::net::nodes;
 use crate::protocol::amqp091::{self, ConsumerTimeout, Error, ErrorContext};
 
 /// How long the broker may go on counting a consumer that has ended in good order.
@@ -34,6 +35,8 @@ struct SessionClaim {
     peak: Cell<(usize, Instant)>,
     /// For one that has ended: by when the broker knows that.
     gone_by: Cell<Option<Instant>>,
+    /// Whether it has ended with no word to the broker, which counts the consumers of a lost node until that is back.
+    may_be_stranded: Cell<bool>,
 }
 
 /// A session's place among the instances.
@@ -61,6 +64,7 @@ impl Presence {
             is_announced: Cell::new(false),
             peak: Cell::new((1, Instant::now())),
             gone_by: Cell::new(None),
+            may_be_stranded: Cell::new(true),
         });
         SESSIONS.with_borrow_mut(|sessions| {
             sessions.retain(|claim| claim.may_count());
@@ -71,7 +75,7 @@ impl Presence {
         if !settings.has_probe() {
             return Ok(presence);
         }
-        let name = Queue::Instances.name(settings);
+        let (name, began) = (Queue::Instances.name(settings), Instant::now());
         let consume = async {
             let subject = format!("Could not consume from queue {name}");
             let channel = amqp091::channel(connection).await.context(&subject)?;
@@ -81,7 +85,11 @@ impl Presence {
         };
         match consume.await {
             Ok(consumer) => presence.consumer = Some(consumer),
-            Err(error) if !connection.status().connected() => return Err(error),
+            Err(error)
+                if !connection.status().connected() || nodes::may_have_lost_leader(began.elapsed()) =>
+            {
+                return Err(error);
+            }
             Err(error) => {
                 presence.claim.is_announced.set(false);
                 tracing::info!(
@@ -103,6 +111,7 @@ impl Presence {
     /// Notes that the broker knows of the session's end.
     pub fn end_in_order(&self) {
         self.linger.set(COUNT_LAG);
+        self.claim.may_be_stranded.set(false);
     }
 }
 
@@ -115,6 +124,7 @@ impl Drop for Presence {
 impl SessionClaim {
     fn may_count(&self) -> bool {
         self.gone_by.get().is_none_or(|gone_by| Instant::now() < gone_by)
+            || (self.may_be_stranded.get() && nodes::is_any_lost())
     }
 }
 
@@ -138,7 +148,10 @@ impl OwnCounts {
         SESSIONS.with_borrow(|sessions| {
             let ended =
                 sessions.iter().filter(|claim| claim.queue == settings.name && claim.gone_by.get().is_some());
-            ended.for_each(|claim| claim.is_announced.set(false));
+            for claim in ended {
+                claim.is_announced.set(false);
+                claim.may_be_stranded.set(false);
+            }
         });
     }
 }

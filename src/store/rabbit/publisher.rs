@@ -16,6 +16,7 @@ use tokio::time::{Instant, timeout};
 use super::queues::{DeclareResult, Queue};
 use super::{RabbitStore, format};
 use crate::core::store::Unstorable;
+use crate::net::nodes;
 use crate::protocol::amqp091::Refusal;
 use crate::protocol::amqp091::{self, Error};
 use crate::store::Health;
@@ -357,7 +358,7 @@ impl<'a> Publisher<'a> {
         work: impl Future<Output = T>,
     ) -> Result<T, Error> {
         let mut work = std::pin::pin!(work);
-        let (mut deadline, mut blocked) = (Instant::now() + CONFIRM_TIMEOUT, None);
+        let (mut since, mut blocked) = (Instant::now(), None);
         loop {
             if let Ok(done) = timeout(ALARM_POLL, &mut work).await {
                 return Ok(done);
@@ -371,8 +372,10 @@ impl<'a> Publisher<'a> {
                     ));
                 }
                 blocked.get_or_insert_with(|| BlockedWrite::new(self.store));
-                deadline = Instant::now() + CONFIRM_TIMEOUT;
-            } else if deadline <= Instant::now() {
+                since = Instant::now();
+            } else if nodes::may_have_lost_leader(since.elapsed()) {
+                return Err(Error::transient("Could not publish", nodes::LEADER_LOST));
+            } else if since.elapsed() >= CONFIRM_TIMEOUT {
                 return Err(Error::transient(
                     "Could not publish",
                     format!("no answer within {CONFIRM_TIMEOUT:?}"),

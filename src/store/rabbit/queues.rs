@@ -47,6 +47,9 @@ const STAT_TIMEOUT: Duration = Duration::from_millis(200);
 /// Such a queue is asked again for so long.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// How long an order queue waits for a consumer whose node is lost, in milliseconds. RabbitMQ 4.3 would wait a minute.
+const HANDOVER_TIME: i32 = 5000;
+
 /// `KeepDead` is set on each dead letter, so that it can change. The queue's own limit is
 /// only for what the broker itself puts there.
 pub const DEAD_BACKSTOP: Duration = Duration::from_millis(30 * DAY);
@@ -246,9 +249,10 @@ impl Queue {
         if let Self::Order(_) = self {
             set("x-single-active-consumer", AMQPValue::Boolean(true));
         }
-        // RabbitMQ 4.0 does not take this from the consumer.
+        // RabbitMQ 4.0 does not take the first of these from the consumer.
         if settings.quorum && matches!(self, Self::Order(_)) {
             set("x-consumer-timeout", AMQPValue::LongLongInt(amqp091::CONSUMER_TIMEOUT.into()));
+            set("x-consumer-disconnected-timeout", AMQPValue::LongInt(HANDOVER_TIME));
         }
         if self == Self::Probe {
             set("x-max-length", AMQPValue::LongInt(0));
@@ -322,7 +326,8 @@ impl Queue {
     /// Declares the queue passively. The broker closes the channel if the queue is missing.
     pub async fn look_up(self, channel: &Channel, settings: &Settings) -> lapin::Result<lapin::Queue> {
         let options = QueueDeclareOptions { passive: true, ..Default::default() };
-        channel.queue_declare(self.name(settings).into(), options, FieldTable::default()).await
+        amqp091::ask_leader(channel.queue_declare(self.name(settings).into(), options, FieldTable::default()))
+            .await
     }
 
     /// Its message and consumer counts, if it exists.
@@ -372,7 +377,7 @@ impl Settings {
 
 pub async fn declare(channel: &Channel, name: String, arguments: FieldTable) -> lapin::Result<()> {
     let options = QueueDeclareOptions { durable: true, ..Default::default() };
-    channel.queue_declare(name.into(), options, arguments).await.map(drop)
+    amqp091::ask_leader(channel.queue_declare(name.into(), options, arguments)).await.map(drop)
 }
 
 #[cfg(test)]

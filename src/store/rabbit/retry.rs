@@ -17,24 +17,25 @@ impl RabbitStore {
         filter: &RetryFilter<'_>,
         report: &mut dyn FnMut(RetryProgress),
     ) -> Result<RetryProgress, Error> {
-        let ordered = self.retry_ordered(filter).await?;
+        let (ordered, ordered_left_out) = self.retry_ordered(filter).await?;
         let mut mover = Mover::open(self, "retry").await?;
         let done = self.retry_with(&mut mover, filter, report).await;
         mover.close().await;
-        done.map(|done| RetryProgress { ordered, ..done })
+        done.map(|done| RetryProgress { ordered, ordered_left_out, ..done })
     }
 
-    /// Asks the consumer of each order queue that passes the filter, and says how many there are.
-    async fn retry_ordered(&self, filter: &RetryFilter<'_>) -> Result<u64, Error> {
+    /// Asks the consumer of each order queue that passes the filter, and says how many were asked and how many could not be.
+    async fn retry_ordered(&self, filter: &RetryFilter<'_>) -> Result<(u64, u64), Error> {
         let connection = self.broker.connect("retry").await?;
         let mut destinations = order::list::read(&connection, &self.settings).await?;
         destinations.retain(|destination| filter.covers(destination));
+        let has_list = destinations.is_empty() || order::list::exists(&connection, &self.settings).await?;
+        let left_out = if has_list { 0 } else { std::mem::take(&mut destinations).len() as u64 };
         for destination in &destinations {
-            order::list::append(&connection, &self.settings, destination, format::listed(Some(filter.began)))
-                .await?;
+            order::list::append(&connection, self, destination, format::listed(Some(filter.began))).await?;
         }
         amqp091::close(&connection).await;
-        Ok(destinations.len() as u64)
+        Ok((destinations.len() as u64, left_out))
     }
 
     async fn retry_with(

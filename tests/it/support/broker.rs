@@ -181,10 +181,11 @@ load_definitions = {path}/definitions.json
         });
     }
 
-    /// Shortens, for good, the minutes for which RabbitMQ holds messages after its own crash, and
-    /// for an AMQP 1.0 connection that has fallen silent.
+    /// Shortens, for good, the minutes for which RabbitMQ holds messages after its own crash, for a
+    /// lost node, and for an AMQP 1.0 connection that has fallen silent.
     pub fn hurry(&self) {
-        let settings = "[{rabbit, [{dead_letter_worker_publisher_confirm_timeout, 5000}, {heartbeat, 5}]}]";
+        let settings = "[{rabbit, [{dead_letter_worker_publisher_confirm_timeout, 5000}, {heartbeat, 5},
+                         {consumer_disconnected_timeout, 5000}]}]";
         std::fs::write(self.folder.path().join("advanced.config"), format!("{settings}.")).unwrap();
         self.eval(&format!("application:set_env({settings})"));
     }

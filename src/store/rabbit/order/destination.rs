@@ -40,6 +40,8 @@ pub struct OrderedDestination {
     pub is_wanted: Cell<bool>,
     /// Whether the list's last word on its queue is that it was deleted.
     pub was_deleted: Cell<bool>,
+    /// Whether this copy has listed its queue, and has heard of no deletion since.
+    pub is_listed: Cell<bool>,
     /// Whether a limit of the broker leaves no channel for its consumer.
     pub lacks_channel: Cell<bool>,
 }
@@ -56,7 +58,7 @@ impl OrderedDestination {
     pub fn new(name: Arc<str>, queue: Queue) -> Rc<Self> {
         let (keys, unsorted_tags, changed, earlier_waits, state, consumer_since, asked_at) =
             Default::default();
-        let [is_consumed, is_given_up, is_wanted, was_deleted, lacks_channel] = Default::default();
+        let [is_consumed, is_given_up, is_wanted, was_deleted, is_listed, lacks_channel] = Default::default();
         Rc::new(Self {
             name,
             queue,
@@ -71,6 +73,7 @@ impl OrderedDestination {
             is_given_up,
             is_wanted,
             was_deleted,
+            is_listed,
             lacks_channel,
         })
     }

@@ -7,16 +7,19 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use futures_util::StreamExt;
+use futures_util::future::OptionFuture;
 use lapin::message::Delivery;
 use lapin::options::BasicPublishOptions;
 use lapin::types::FieldTable;
 use lapin::{BasicProperties, Channel, Connection, Consumer};
 use tokio::time::{sleep, timeout};
 
+use super::list_copy::ListCopy;
 use crate::protocol::amqp091::message::text_value;
-use crate::protocol::amqp091::{self, Error, ErrorContext};
-use crate::store::rabbit::queues::Queue;
+use crate::protocol::amqp091::{self, Error, ErrorContext, Refusal};
+use crate::store::rabbit::queues::{DeclareResult, Queue};
 use crate::store::rabbit::{RabbitStore, Settings, format};
+use crate::warnings::WarningKind;
 
 const SUBJECT: &str = "Could not use the list of order queues";
 const PREFETCH: u16 = 1000;
@@ -24,6 +27,8 @@ const PREFETCH: u16 = 1000;
 const SILENCE: Duration = Duration::from_millis(500);
 /// After this much silence, the queues that are consumed and not listed are listed again.
 const MEND_AFTER: Duration = Duration::from_secs(3);
+/// How often the queues are looked for on a broker that has no streams.
+const UNLISTED_INTERVAL: Duration = Duration::from_secs(60);
 const FAILURES_TO_REPORT: u32 = 3;
 
 /// False too for a broker user who may not look, and so has never used it.
@@ -34,13 +39,41 @@ pub async fn exists(connection: &Connection, settings: &Settings) -> Result<bool
     }
 }
 
+/// Creates the stream if it is missing. Nothing on a broker that has no streams.
+pub async fn provide(store: &RabbitStore, connection: &Connection) -> Result<Option<DeclareResult>, Error> {
+    if !store.orders.has_no_list.get() {
+        // Such a broker closes the connection that asks for one.
+        let own = match exists(connection, &store.settings).await? {
+            true => None,
+            false => store.broker.connect("order list").await.ok(),
+        };
+        let found = Queue::OrderList.ensure(own.as_ref().unwrap_or(connection), &store.settings).await;
+        OptionFuture::from(own.as_ref().map(amqp091::close)).await;
+        match found {
+            Err(error) if error.refusal() == Some(&Refusal::TypeDisabled) => {
+                store.orders.has_no_list.set(true)
+            }
+            Ok((DeclareResult::Unknown, _)) => return Ok(Some(DeclareResult::Forbidden)),
+            found => return Ok(Some(found?.0)),
+        }
+    }
+    let detail = "The broker has no streams, so only this instance knows its order queues. Run no other, and keep its \
+                  [Store] Path. `harepost retry` does not reach ordered jobs";
+    store.warnings.raise(WarningKind::Order, "streams", detail);
+    Ok(None)
+}
+
 pub async fn append(
     connection: &Connection,
-    settings: &Settings,
+    store: &RabbitStore,
     destination: &str,
     properties: BasicProperties,
 ) -> Result<(), Error> {
-    let (channel, name) = (amqp091::confirming_channel(connection).await?, Queue::OrderList.name(settings));
+    if store.orders.has_no_list.get() {
+        return Ok(());
+    }
+    let (channel, name) =
+        (amqp091::confirming_channel(connection).await?, Queue::OrderList.name(&store.settings));
     let options = BasicPublishOptions { mandatory: true, immediate: false };
     let published =
         channel.basic_publish("".into(), name.into(), options, destination.as_bytes(), properties);
@@ -66,6 +99,8 @@ pub async fn read(connection: &Connection, settings: &Settings) -> Result<BTreeS
             };
         }
         channel.close(200, "OK".into()).await.context(SUBJECT)?;
+    } else {
+        destinations.extend(ListCopy::new(settings.order_file.clone()).read().await);
     }
     destinations.extend(settings.ordered.iter().flatten().cloned());
     Ok(destinations)
@@ -77,7 +112,9 @@ pub(super) async fn follow(store: &RabbitStore) -> Infallible {
     let mut failures = 0u32;
     loop {
         let Err(error) = follow_once(store, &mut failures).await;
-        store.broker.avoid_node_of(&error);
+        if error.refusal() == Some(&Refusal::NoReplica) {
+            store.broker.avoid_last_node();
+        }
         if failures == FAILURES_TO_REPORT && !store.health.is_down.get() {
             tracing::error!(
                 "{error}. Until that works, this copy does not learn of the order queues of others"
@@ -90,7 +127,14 @@ pub(super) async fn follow(store: &RabbitStore) -> Infallible {
 
 async fn follow_once(store: &RabbitStore, failures: &mut u32) -> Result<Infallible, Error> {
     let connection = store.broker.connect("order list").await?;
-    store.provide_order_list(&connection).await?;
+    if provide(store, &connection).await?.is_none() {
+        amqp091::close(&connection).await;
+        // `harepost send` may have made a queue.
+        loop {
+            store.orders.look_for_unlisted();
+            sleep(UNLISTED_INTERVAL).await;
+        }
+    }
     let (channel, mut records) = subscribe(&connection, &store.settings).await?;
     *failures = 0;
     let (mut listed, mut is_empty) = (HashSet::new(), true);
@@ -101,7 +145,7 @@ async fn follow_once(store: &RabbitStore, failures: &mut u32) -> Result<Infallib
             }
             // RabbitMQ does not sync a stream, so a power cut can take its last records.
             for name in store.orders.consumed().into_iter().filter(|name| listed.insert(name.to_string())) {
-                append(&connection, &store.settings, &name, format::listed(None)).await?;
+                append(&connection, store, &name, format::listed(None)).await?;
             }
             continue;
         };

@@ -30,7 +30,7 @@ impl ListCopy {
         Self { path: path.map(Arc::from), names, is_behind, writing, warnings }
     }
 
-    /// To be called before the first `add`, by the service alone.
+    /// To be called before the first `add`, which only the service makes.
     pub async fn read(&self) -> Vec<String> {
         let (_turn, Some(path)) = (self.writing.lock().await, self.path.clone()) else { return Vec::new() };
         let read = tokio::task::spawn_blocking(move || std::fs::read(path).unwrap_or_default()).await;

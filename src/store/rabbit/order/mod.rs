@@ -26,7 +26,7 @@ use crate::core::hold::HoldKey;
 use crate::core::order::{KeyListing, OrderKey, OrderRules, Wake};
 use crate::core::store::StoreEvent;
 use crate::net::STABLE_AFTER;
-use crate::protocol::amqp091::{self, Error, ErrorContext};
+use crate::protocol::amqp091::{self, Amqp091Url, Error, ErrorContext};
 use crate::store::{KeyRequest, SettingsWatch};
 
 mod bodies;
@@ -61,6 +61,8 @@ pub struct OrderQueues {
     rules: RefCell<Option<Rc<dyn OrderRules>>>,
     provider: QueueProvider,
     list_copy: ListCopy,
+    /// Whether the broker is known to have no streams.
+    has_no_list: Cell<bool>,
     channels: ChannelLimit,
     /// What the jobs that are handed out may take together. It is fair, so destinations take turns.
     window: Arc<Semaphore>,
@@ -86,6 +88,7 @@ impl OrderQueues {
             has_joined_from_main,
             provider: QueueProvider::new(),
             list_copy: ListCopy::new(settings.order_file.clone()),
+            has_no_list: Cell::new(settings.broker.urls.iter().any(Amqp091Url::is_amazon_mq)),
             channels: ChannelLimit::default(),
             window: Arc::new(Semaphore::new(permits)),
             bodies: BodyStore::new(settings.prefetch_bytes / 2),
@@ -142,7 +145,10 @@ impl OrderQueues {
     }
 
     fn note_deleted(&self, name: &str) {
-        self.known.borrow().get(&Queue::for_order(name)).inspect(|known| known.was_deleted.set(true));
+        if let Some(known) = self.known.borrow().get(&Queue::for_order(name)) {
+            known.was_deleted.set(true);
+            known.is_listed.set(false);
+        }
     }
 
     /// Forgets a queue that is missing, unless it is being opened.
@@ -205,19 +211,16 @@ impl OrderQueues {
 }
 
 impl RabbitStore {
-    async fn provide_order_list(&self, connection: &Connection) -> Result<DeclareResult, Error> {
-        Ok(match Queue::OrderList.ensure(connection, &self.settings).await?.0 {
-            DeclareResult::Unknown => DeclareResult::Forbidden,
-            found => found,
-        })
-    }
-
     /// Refuses a config with `Order` whose broker user could not keep it.
     pub(super) async fn prepare_order_queues(&self, connection: &Connection) -> Result<(), Error> {
-        let Some(known) = &self.settings.ordered else { return Ok(()) };
+        // Not at a reconnect, when the stream may be without a leader.
+        let Some(known) = self.settings.ordered.as_ref().filter(|_| self.orders.rules.borrow().is_none())
+        else {
+            return Ok(());
+        };
         let subject =
             format!("Order needs a broker user who may configure and read ^{}_order.*", self.settings.name);
-        if self.provide_order_list(connection).await? == DeclareResult::Forbidden {
+        if list::provide(self, connection).await? == Some(DeclareResult::Forbidden) {
             let name = Queue::OrderList.name(&self.settings);
             return Err(Error::permanent(
                 subject,
@@ -306,9 +309,9 @@ async fn serve_connection(
     let orders = &store.orders;
     let connect = async {
         let (connection, read_ahead) = store.broker.connect_to_consume("order").await?;
-        let is_needed = list::exists(&connection, &store.settings).await?
-            || orders.known.borrow().values().any(|known| known.is_consumed.get())
+        let is_used = orders.known.borrow().values().any(|known| known.is_consumed.get())
             || orders.rules.borrow().as_ref().is_some_and(|rules| !rules.named_with_order().is_empty());
+        let is_needed = is_used || list::exists(&connection, &store.settings).await?;
         Ok::<_, Error>((connection, read_ahead, is_needed))
     };
     let (connection, read_ahead, is_needed) = tokio::select! {

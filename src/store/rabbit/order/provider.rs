@@ -31,6 +31,8 @@ const CONCURRENT_DELETIONS: usize = 16;
 /// A copy that has just found the lock free gets so long to begin its use of the queue.
 const LOCK_NOTICE: Duration = Duration::from_millis(200);
 const STEP_TIMEOUT: Duration = Duration::from_secs(20);
+/// A stream can be without a leader for a minute. Jobs do not wait for that if their queue has been listed before.
+const LIST_AGAIN_TIMEOUT: Duration = Duration::from_secs(1);
 /// Well above what a step usually opens.
 const CHANNELS_PER_STEP: u16 = 20;
 const POLL: Duration = Duration::from_millis(5);
@@ -260,12 +262,16 @@ impl RabbitStore {
         loop {
             self.wait_for_lock(queue, connection).await?;
             let found = queue.ensure(connection, &self.settings).await?.0;
-            let list = if found.is_missing() { found } else { self.provide_order_list(connection).await? };
-            if list == DeclareResult::OverLimit {
-                return Ok(list);
+            let is_listed = is_served() && destination.is_listed.get();
+            let list = match found.is_missing() || is_listed {
+                true => Some(found),
+                false => list::provide(self, connection).await?,
+            };
+            if list == Some(DeclareResult::OverLimit) {
+                return Ok(DeclareResult::OverLimit);
             }
             if !matches!(found, DeclareResult::Ours | DeclareResult::Mismatched)
-                || list == DeclareResult::Forbidden
+                || list == Some(DeclareResult::Forbidden)
             {
                 self.report_no_order_queue();
                 return Ok(DeclareResult::Forbidden);
@@ -284,7 +290,13 @@ impl RabbitStore {
                 if is_served() {
                     self.orders.list_copy.add(&destination.name).await;
                 }
-                list::append(connection, &self.settings, &destination.name, format::listed(None)).await?;
+                let append = list::append(connection, self, &destination.name, format::listed(None));
+                if is_listed {
+                    let _ = timeout(LIST_AGAIN_TIMEOUT, append).await;
+                } else {
+                    append.await?;
+                }
+                destination.is_listed.set(true);
                 return Ok(DeclareResult::Ours);
             }
             sleep(POLL * 10).await;
@@ -359,13 +371,8 @@ impl RabbitStore {
                     .queue_delete(queue.name(settings).into(), Default::default())
                     .await
                     .context(SUBJECT)?;
-                list::append(
-                    connection,
-                    settings,
-                    &destination.name,
-                    format::listed_as_deleted(clock::time()),
-                )
-                .await?;
+                list::append(connection, self, &destination.name, format::listed_as_deleted(clock::time()))
+                    .await?;
                 tracing::info!(
                     "The order queue of {} is deleted, since it is no longer needed",
                     destination.name

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::stage::{LINK_QUEUE, QUEUE, SOURCE_QUEUE};
 use super::{Layout, Length, Mood, Stage};
-use crate::support::broker::{Broker, LEAST_PERMISSIONS};
+use crate::support::broker::{Broker, LEAST_PERMISSIONS, queue_term};
 use crate::support::http::Caller;
 use crate::support::process::Signal;
 use crate::support::relay::Relay;
@@ -28,7 +28,8 @@ pub enum Fault {
     ClockBehind,
     /// In a cluster: the main queue's leader, and one copy with it.
     BrokerKill,
-    /// One node of a cluster is lost for a long time: the main queue's leader, or in a long run at times any.
+    /// One node of a cluster is lost for a long time: the leader of the main queue or of the
+    /// stream, or the node that a copy uses.
     NodeKill,
     NodeFreeze,
     /// It hears nothing from the other nodes, and still serves its clients.
@@ -100,9 +101,9 @@ impl Fault {
         [&anywhere, own, &Self::OF_RECEIVERS].concat()
     }
 
-    /// The others need the process that they began with.
+    /// The others need the process that they began with, or could keep a new one from starting.
     pub(super) fn can_meet_a_kill(self) -> bool {
-        ![Kill, Freeze, FewFiles, BadReload].contains(&self)
+        ![Kill, Freeze, FewFiles, BadReload].contains(&self) && !Self::OF_NODES.contains(&self)
     }
 
     pub(super) fn begin(self, stage: &mut Stage, random: &mut fastrand::Rng) {
@@ -110,8 +111,16 @@ impl Fault {
             stage.victim.0 = random.usize(..stage.copies.len());
         }
         if Self::OF_NODES.contains(&self) {
-            let is_any = stage.length == Length::Long && random.bool();
-            stage.victim.1 = if is_any { random.usize(..stage.brokers.len()) } else { stage.leader() };
+            // While a fence from an earlier fault stands, the copies must wait for the stream.
+            let (client, fences) = (stage.client(), format!("{QUEUE}_fence"));
+            until("the last fence to fall", || client.count(&fences) == Some(0));
+            let node = &stage.brokers[0];
+            stage.victim.1 = stage.node(&match random.u8(..3) {
+                0 => node.leader(QUEUE),
+                1 => node.leader(&format!("{QUEUE}_control")),
+                _ => node
+                    .eval(&format!("node(element(1, hd(rabbit_amqqueue:consumers({}))))", queue_term(QUEUE))),
+            });
         }
         let copy = &stage.copies[stage.victim.0];
         match self {
@@ -119,7 +128,7 @@ impl Fault {
             Freeze => {
                 copy.running().signal(Signal::STOP);
                 // At times for longer than the brokers wait for a heartbeat.
-                sleep(Duration::from_secs(random.u64(..10)));
+                sleep(Duration::from_secs(random.u64(..if stage.length == Length::Long { 40 } else { 10 })));
             }
             // A new PrefetchCount makes it open the store anew.
             Reload => reload(
@@ -140,7 +149,7 @@ impl Fault {
             ClockBehind => step_clock(stage, -CLOCK_STEP),
             BrokerKill => {
                 if stage.brokers.len() > 1 {
-                    stage.victim.1 = stage.leader();
+                    stage.victim.1 = stage.node(&stage.brokers[0].leader(QUEUE));
                     stage.copies[stage.victim.0].process = None;
                 }
                 stage.brokers[stage.victim.1].kill();

@@ -27,6 +27,8 @@ use tally::Tally;
 /// RabbitMQ takes three minutes to repeat a move between queues that a crash interrupted, and up
 /// to six to take back what an AMQP 1.0 connection held when it fell silent.
 const PATIENCE: Duration = Duration::from_secs(420);
+/// How long a node gets to catch up, before another is lost.
+const NODE_RECOVERY: Duration = Duration::from_secs(15);
 /// How long a node stays lost in a long run: less and more than the other nodes take to give it up.
 const NODE_OUTAGES: [Duration; 2] = [Duration::from_secs(45), Duration::from_secs(100)];
 
@@ -133,9 +135,17 @@ impl Run {
             self.publishers.pause(false);
             sleep(Duration::from_millis(self.random.u64(500..2000)));
         }
+        let is_of_node = faults.iter().any(|fault| Fault::OF_NODES.contains(fault));
         match self.stage.length {
-            _ if !faults.iter().any(|fault| Fault::OF_NODES.contains(fault)) => {}
-            Length::Short => _ = self.recover(&format!("{name} began")),
+            _ if !is_of_node => {}
+            // RabbitMQ keeps an order queue for its consumer on the lost node.
+            Length::Short => {
+                self.await_jobs(&format!("{name} began"), false);
+                assert!(
+                    faults.contains(&Fault::NodeKill) || self.stage.is_node_awaited(),
+                    "no job came until RabbitMQ gave up"
+                );
+            }
             Length::Long => sleep(NODE_OUTAGES[self.random.usize(..NODE_OUTAGES.len())]),
         }
         faults.iter().rev().for_each(|fault| fault.end(&mut self.stage));
@@ -146,6 +156,9 @@ impl Run {
         let outage = Outage { name, recovery, gaps: self.tally.gaps().take() };
         if self.stage.length == Length::Long {
             println!("{outage}");
+        }
+        if self.stage.length == Length::Long && is_of_node {
+            sleep(NODE_RECOVERY);
         }
         self.outages.push(outage);
     }
@@ -165,9 +178,14 @@ impl Run {
     }
 
     fn recover(&mut self, from: &str) -> Duration {
+        self.await_jobs(from, self.tally.order == Order::Kept)
+    }
+
+    /// Waits for a new job through each way in, and for an ordered one too if asked.
+    fn await_jobs(&mut self, from: &str, needs_ordered: bool) -> Duration {
         let (began, first) = (Instant::now(), self.tally.sent());
         let ways = self.publishers.ways.iter().copied().map(Some);
-        let ways = Vec::from_iter(ways.chain((self.tally.order == Order::Kept).then_some(None)));
+        let ways = Vec::from_iter(ways.chain(needs_ordered.then_some(None)));
         while let Some(way) = ways.iter().find(|&&way| !self.tally.has_delivered(way, first)) {
             self.stage.check();
             assert!(began.elapsed() < PATIENCE, "no job came through {way:?} after {from}");

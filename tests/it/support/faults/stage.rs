@@ -89,8 +89,12 @@ impl Stage {
         } else {
             urls("RabbitmqURL", "service", &mut store_relays)
         };
-        let (sources, mqtt) =
-            (urls("Url", "harepost", &mut source_relays), relay(&mut source_relays, mosquitto.port));
+        // A node that the store gives up is given up by the sources that have its address.
+        let sources = match layout {
+            Layout::Cluster => store.replace("RabbitmqURL", "Url").replace("//service:", "//harepost:"),
+            _ => urls("Url", "harepost", &mut source_relays),
+        };
+        let mqtt = relay(&mut source_relays, mosquitto.port);
         let (links, connection) = match length {
             Length::Short => {
                 (sources.replace("/\n", "?idle_time_out=6000\n"), "RetryDelay = 2\nHeartbeat = 3")
@@ -145,10 +149,15 @@ impl Stage {
         Client::connect(&self.brokers[0].url())
     }
 
-    /// The node that leads the main queue.
-    pub(super) fn leader(&self) -> usize {
-        let leader = self.brokers[0].leader(QUEUE);
-        self.brokers.iter().position(|node| leader.contains(&node.name)).expect(&leader)
+    pub(super) fn node(&self, name: &str) -> usize {
+        self.brokers.iter().position(|node| name.contains(&node.name)).expect(name)
+    }
+
+    /// Whether the other nodes still wait for the one that is lost, as they do for a minute unless it has died.
+    pub(super) fn is_node_awaited(&self) -> bool {
+        let (lost, other) =
+            (&self.brokers[self.victim.1], &self.brokers[(self.victim.1 + 1) % self.brokers.len()]);
+        other.eval("nodes()").contains(&lost.name)
     }
 
     /// A link only attaches, so its queue is its owner's to make.

@@ -265,7 +265,7 @@ impl Tally {
     pub fn receive_notification(&self, number: usize) -> u16 {
         self.jobs()[number].has_notified = true;
         // The others stay dead letters.
-        self.answers().to_replay.extend((number % 4 > 0).then_some(number));
+        self.answers().to_replay.extend((!number.is_multiple_of(4)).then_some(number));
         200
     }
 
