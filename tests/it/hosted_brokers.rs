@@ -108,26 +108,39 @@ fn a_window_that_grows_step_by_step_takes_few_consumers(broker: &Broker) {
 }
 
 fn a_source_that_cannot_store_keeps_its_connection(broker: &Broker) {
-    let rig = Rig::on(
-        broker,
-        "[Connection]\nHeartbeat = 1\n[Source \"s\"]\nProtocol = amqp091\nQueue = {name}_in\nAllow = 127.0.0.1",
-    );
-    let (service, staged) = (subscribed(&rig), rig.queue("_staged"));
-    // Nobody can publish in an alarm, so the broker itself moves the messages, once they expire.
-    let arguments =
-        [("x-dead-letter-exchange", text("")), ("x-dead-letter-routing-key", text(&rig.queue("_in")))];
-    rig.client.declare(&staged, &arguments).unwrap();
-    let job =
-        |id: usize| json!({"url": rig.receiver.url("/"), "message_id": id, "body": "x".repeat(1 << 20)});
-    rig.client.publish(&staged, (0..90).map(|id| (job(id).to_string().into_bytes(), persistent(&[]))));
+    let source = |protocol: &str| {
+        let (rig, url) = (Rig::on(broker, ""), broker.url());
+        let (inbox, staged) = (rig.queue("_in"), rig.queue("_staged"));
+        let place = match protocol {
+            "amqp091" => format!("Queue = {inbox}"),
+            _ => format!("Url = {}\nAddress = {}", url.trim_end_matches('/'), broker.address(&inbox)),
+        };
+        rig.configure(&format!(
+            "[Connection]\nHeartbeat = 1\n[Source \"s\"]\nProtocol = {protocol}\n{place}\nAllow = 127.0.0.1"
+        ));
+        rig.client.declare(&inbox, &[("x-queue-type", text("quorum"))]).unwrap();
+        let service = subscribed(&rig);
+        // Nobody can publish in an alarm, so the broker itself moves the messages, once they expire.
+        let arguments = [("x-dead-letter-exchange", text("")), ("x-dead-letter-routing-key", text(&inbox))];
+        rig.client.declare(&staged, &arguments).unwrap();
+        let job =
+            |id: usize| json!({"url": rig.receiver.url("/"), "message_id": id, "body": "x".repeat(1 << 20)});
+        rig.client.publish(&staged, (0..90).map(|id| (job(id).to_string().into_bytes(), persistent(&[]))));
+        (rig, service)
+    };
+    let sources = ["amqp091", "amqp10"].map(source);
     broker.memory_alarm(true);
-    broker.set_policy(&format!("^{staged}$"), &json!({"max-length": 0}));
+    broker.set_policy("_staged$", &json!({"max-length": 0}));
     std::thread::sleep(std::time::Duration::from_secs(18));
     broker.memory_alarm(false);
-    rig.receiver.wait_for_each(90);
-    service.stop();
-    let log = rig.read("err");
-    assert!(rig.receiver.count() == 90 && !log.contains(" lost ") && log.contains("gives back"), "{log}");
+    let logs = sources.map(|(rig, service)| {
+        rig.receiver.wait_for_each(90);
+        service.stop();
+        let log = rig.read("err");
+        assert!(rig.receiver.count() == 90 && !log.contains(" lost "), "{log}");
+        log
+    });
+    assert!(logs[0].contains("gives back"));
 }
 
 #[test]

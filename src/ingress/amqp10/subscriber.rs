@@ -17,9 +17,9 @@ use crate::core::message::Sender;
 use crate::core::text::describe;
 use crate::ingress::subscriber::{AckMode, Subscriber};
 use crate::net::nodes;
-use crate::protocol::amqp10::address;
 use crate::protocol::amqp10::client::{DurableSubscription, Settings, open};
 use crate::protocol::amqp10::guard::FrameGuard;
+use crate::protocol::amqp10::{BROKER_WINDOW, address};
 use crate::protocol::amqp091::CONSUMER_TIMEOUT;
 use crate::protocol::url::BrokerUrl;
 
@@ -107,7 +107,8 @@ async fn attach(
     durable: Option<&DurableSubscription>,
     subscriber: &Subscriber,
 ) -> Result<AttachedLink, String> {
-    let mut session = Session::begin(&mut connection).await.map_err(|error| describe(&error))?;
+    let session = Session::builder().incoming_window(BROKER_WINDOW).begin(&mut connection).await;
+    let mut session = session.map_err(|error| describe(&error))?;
     let source = match durable {
         None => Source::builder(),
         Some(_) => Source::builder()

@@ -6,7 +6,7 @@ use fe2o3_amqp::frames::sasl::Frame as Sasl;
 use fe2o3_amqp::types::sasl::{SaslCode, SaslInit};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 
-use super::{MAX_FRAME, SASL_HEADER, sasl};
+use super::{BROKER_FRAME, SASL_HEADER, sasl};
 use crate::core::text::describe;
 use crate::id::new_id;
 use crate::protocol::url::BrokerUrl;
@@ -54,7 +54,7 @@ pub async fn open(
     let mut builder = Connection::builder()
         .container_id(container_id.map_or_else(|| format!("harepost-{}", new_id()), str::to_owned))
         .hostname(hostname)
-        .max_frame_size(MAX_FRAME);
+        .max_frame_size(BROKER_FRAME);
     if let millis @ 1.. =
         url.option("idle_time_out").and_then(|millis| millis.parse().ok()).unwrap_or(IDLE_MILLIS)
     {

@@ -6,6 +6,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, HashMap};
+use std::convert::Infallible;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -18,9 +19,9 @@ use tokio::io::{self, AsyncReadExt, AsyncWriteExt, DuplexStream, ReadHalf, Write
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use super::MAX_FRAME;
 use super::address::RabbitVersion;
 use super::value::ValueReader;
+use super::{BROKER_FRAME, BROKER_WINDOW, MAX_FRAME};
 use crate::net::Stream;
 use crate::protocol::arrival::Arrival;
 use crate::protocol::limits::Limits;
@@ -160,9 +161,15 @@ impl Inbound {
         arrival: Arrival,
     ) -> Result<(), String> {
         let mut sweeps = tokio::time::interval(ARRIVAL_TIMEOUT / 6);
+        let is_broker = self.limits.as_ref().is_some_and(|limits| limits.is_subscription);
         loop {
             while let Some(size) = whole_frame(&buffer)? {
-                self.pass(&buffer.split_to(size)).await?;
+                let frame = buffer.split_to(size);
+                tokio::select! {
+                    biased;
+                    passed = self.pass(&frame) => passed?,
+                    never = read_on(&mut peer, &mut buffer), if is_broker => match never {},
+                }
                 arrival.finish(buffer.len());
             }
             self.flush().await;
@@ -339,6 +346,19 @@ impl Inbound {
             let _ = self.sweep();
         }
     }
+}
+
+/// Reads all that a broker's session window lets it send while a message waits for room. RabbitMQ closes a
+/// connection that it has not been able to write to for 30 seconds.
+async fn read_on(peer: &mut ReadHalf<Stream>, buffer: &mut BytesMut) -> Infallible {
+    let most = (BROKER_WINDOW * BROKER_FRAME + MAX_FRAME) as usize;
+    while buffer.len() < most {
+        buffer.reserve(PIPE / 2);
+        if peer.read_buf(buffer).await.unwrap_or(0) == 0 {
+            break;
+        }
+    }
+    std::future::pending().await
 }
 
 fn rabbitmq_version(open: &Open) -> Option<RabbitVersion> {
