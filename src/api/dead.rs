@@ -193,6 +193,7 @@ pub async fn remove(
         _ => {}
     }
     let to = target.map(|target| Redirection { target, api_allow: Some(state.view().api_allow.clone()) });
+    let control = replay.then(|| state.control.current_state()).flatten();
     with_letters(state, async move |letters, settings, _| {
         let (mut count, mut left) = (0, 0);
         while let read = letters.next_page().await?
@@ -202,7 +203,10 @@ pub async fn remove(
             count += chosen.len();
             match replay {
                 _ if chosen.is_empty() => {}
-                true => left += dead_letters::replay(letters, chosen, to.as_ref(), settings).await?,
+                true => {
+                    left +=
+                        dead_letters::replay(letters, chosen, to.as_ref(), settings, control.as_ref()).await?
+                }
                 false => {
                     letters.remove(&chosen.into_iter().map(|view| view.letter).collect::<Vec<_>>()).await?
                 }

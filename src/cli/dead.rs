@@ -16,7 +16,7 @@ use crate::core::job::Reason;
 use crate::core::time::Time;
 use crate::dead_letters::{self, DecodedDeadLetter, Redirection};
 use crate::envelope::{self, NewTarget};
-use crate::store::{DeadLetterReader, Store};
+use crate::store::{self, DeadLetterReader, Store};
 use crate::warnings::Skip;
 
 mod terminal;
@@ -127,6 +127,11 @@ impl DeadCommand {
         name_store(&config);
         let envelope = envelope_settings(&config).await;
         let (to, mut left) = (self.redirection(&envelope)?, 0);
+        // On RabbitMQ, this machine may not have the instance's state.
+        let state = match (&self, &config.store) {
+            (Self::Replay { .. }, store::Settings::Embedded(_)) => config.control.read().await.ok(),
+            _ => None,
+        };
         let store = Store::new(config.store);
         let mut letters = store.dead_letters().await?;
         let mut missing = filter.ids.clone();
@@ -141,7 +146,9 @@ impl DeadCommand {
             let count = views.len();
             let applied = match self {
                 Self::Replay { .. } if count > 0 => {
-                    let replayed = dead_letters::replay(&mut letters, views, to.as_ref(), &envelope).await;
+                    let replayed =
+                        dead_letters::replay(&mut letters, views, to.as_ref(), &envelope, state.as_ref())
+                            .await;
                     replayed.map(|more| left += more).map_err(Into::into)
                 }
                 _ => self.apply(views, chosen, &mut letters).await,

@@ -147,7 +147,10 @@ impl Demo {
                     "{id}: found in the store with the error \"{}\", and replayed",
                     meta.error
                 ))?;
-                return letters.replay(page).await.map_err(CliError::from);
+                return letters
+                    .replay(page.into_iter().map(|letter| (letter, None)).collect())
+                    .await
+                    .map_err(CliError::from);
             }
             // It is reported a moment before it is written.
             tokio::time::sleep(Duration::from_millis(50)).await;

@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use super::DecodedDeadLetter;
 use crate::clock;
+use crate::core::control::ControlState;
 use crate::core::job::{JobId, Progress};
 use crate::core::message::{API_SOURCE, Field, FieldValue, Message, SourceInfo};
 use crate::core::store::{Entry, EntryState};
+use crate::core::time::Time;
 use crate::envelope::{self, NewTarget};
-use crate::store::{self, DeadLetterReader};
+use crate::store::{self, DeadLetter, DeadLetterReader};
 
 /// Where dead letters are replayed to, and on whose word.
 pub struct Redirection {
@@ -18,16 +20,22 @@ pub struct Redirection {
 }
 
 /// Replays letters of the last page. Gives how many stay dead, since they have no request to send elsewhere.
+///
+/// With the `state` in force, the jobs count as accepted now. Else they do once an instance sees them.
 pub async fn replay(
     letters: &mut DeadLetterReader<'_>,
     chosen: Vec<DecodedDeadLetter>,
     to: Option<&Redirection>,
     settings: &envelope::Settings,
+    state: Option<&ControlState>,
 ) -> Result<usize, store::Error> {
-    let (count, chosen) = (chosen.len(), chosen.into_iter().map(|view| view.letter));
+    let generation = |id: &str| state.map(|state| state.stamp(id).unwrap_or(Time(0)));
+    let (count, chosen) = (chosen.len(), chosen.into_iter().map(|view| (view.letter, generation(&view.id))));
     let Some(to) = to else { return letters.replay(chosen.collect()).await.map(|()| 0) };
-    let jobs: Vec<_> =
-        chosen.filter_map(|letter| to.job(&letter.message, settings).map(|job| (letter, job))).collect();
+    let redirect = |(letter, generation): (DeadLetter, _)| {
+        to.job(&letter.message, generation, settings).map(|job| (letter, job))
+    };
+    let jobs = Vec::from_iter(chosen.filter_map(redirect));
     let left = count - jobs.len();
     letters.replace(jobs).await.map(|()| left)
 }
@@ -38,7 +46,12 @@ pub fn describe_left(count: usize) -> Option<String> {
 }
 
 impl Redirection {
-    fn job(&self, original: &Message, settings: &envelope::Settings) -> Option<Entry> {
+    fn job(
+        &self,
+        original: &Message,
+        generation: Option<Time>,
+        settings: &envelope::Settings,
+    ) -> Option<Entry> {
         let mut from = match original.source_info.as_deref() {
             Some(from) => from.clone(),
             None => SourceInfo { reply: original.reply.clone(), ..SourceInfo::default() },
@@ -60,6 +73,9 @@ impl Redirection {
             message.fields.retain(|(field, _)| *field != Field::MessageId);
             message.fields.push((Field::MessageId, FieldValue::Text(id)));
         }
-        Some(Entry::new(message, EntryState::Job(Progress { replayed: true, ..Progress::default() })))
+        Some(Entry::new(
+            message,
+            EntryState::Job(Progress { replayed: true, generation, ..Progress::default() }),
+        ))
     }
 }

@@ -8,6 +8,7 @@ use tokio::sync::{mpsc, watch};
 use crate::core::message::Message;
 use crate::core::order::OrderRules;
 use crate::core::store::{DeadLetterMeta, Entry, StoreEvent};
+use crate::core::time::Time;
 use crate::protocol::amqp091;
 
 mod depths;
@@ -229,7 +230,7 @@ impl DeadLetterReader<'_> {
     }
 
     /// Makes letters of the last page jobs again, with a fresh deadline and attempt count.
-    pub async fn replay(&mut self, chosen: Vec<DeadLetter>) -> Result<(), Error> {
+    pub async fn replay(&mut self, chosen: Vec<(DeadLetter, Option<Time>)>) -> Result<(), Error> {
         match self {
             Self::Rabbit(letters) => Ok(letters.replay(chosen).await?),
             Self::Embedded(letters) => Ok(letters.replay(&chosen)?),

@@ -86,6 +86,27 @@ fn a_lone_instance_takes_changes_while_cancelled_consumers_hold_jobs() {
 }
 
 #[test]
+fn a_cancel_just_after_a_replay_holds() {
+    let rig = Rig::with_api("");
+    let (_service, mut api) = (rig.start(), Caller::to(rig.port));
+    let pause = format!("/api/v1/paused/{}", rig.receiver.address);
+    for (round, id) in ["api", "command"].into_iter().enumerate() {
+        api.post(&json!({"url": rig.receiver.url("/post/404/0"), "message_id": id}));
+        rig.dead(1);
+        api.send(&format!("PUT {pause}"), &Value::Null);
+        match id {
+            "api" => assert_eq!(api.send("POST /api/v1/dead/replay", &json!({"all": true})).status, 200),
+            _ => _ = rig.ok("dead replay --all --config conf"),
+        }
+        assert_eq!(api.send(&format!("DELETE /api/v1/jobs/{id}"), &Value::Null).status, 202);
+        api.send(&format!("DELETE {pause}"), &Value::Null);
+        let is_cancelled = || rig.logged("log", &format!("Message ID {id} - Cancelled")) > 0;
+        until("the job to end", || is_cancelled() || rig.receiver.count() > round + 1);
+        assert!(is_cancelled());
+    }
+}
+
+#[test]
 fn a_destination_that_the_config_has_taken_over_does_not_come_back() {
     let rig = Rig::with_api("");
     let (service, mut api) = (rig.start(), Caller::to(rig.port));

@@ -6,6 +6,7 @@ use super::rows::{self, DecodedRow};
 use super::{Db, Error, Settings};
 use crate::clock;
 use crate::core::store::{Entry, EntryState};
+use crate::core::time::Time;
 use crate::store::DeadLetter;
 
 const PAGE_ROWS: usize = 500;
@@ -145,12 +146,13 @@ impl EmbeddedDeadReader {
         })
     }
 
-    pub fn replay(&self, letters: &[DeadLetter]) -> Result<(), Error> {
-        let revive = "INSERT INTO jobs (ready, replayed, fields, source, payload) \
-                      SELECT ?, 1, fields, source, payload FROM dead WHERE key = ?";
+    pub fn replay(&self, letters: &[(DeadLetter, Option<Time>)]) -> Result<(), Error> {
+        let revive = "INSERT INTO jobs (ready, generation, replayed, fields, source, payload) \
+                      SELECT ?, ?, 1, fields, source, payload FROM dead WHERE key = ?";
         self.db.commit(true, |sql| {
-            letters.iter().map(|letter| letter.key as i64).try_for_each(|key| {
-                sql.prepare_cached(revive)?.execute([clock::time().0, key])?;
+            letters.iter().try_for_each(|(letter, generation)| {
+                let key = letter.key as i64;
+                sql.prepare_cached(revive)?.execute((clock::time().0, generation.map(|at| at.0), key))?;
                 sql.prepare_cached("DELETE FROM dead WHERE key = ?")?.execute([key]).map(drop)
             })
         })

@@ -20,6 +20,7 @@ use super::queues::Queue;
 use super::{RabbitStore, format};
 use crate::clock;
 use crate::core::store::Entry;
+use crate::core::time::Time;
 use crate::protocol::amqp091::{self, Error, ErrorContext};
 use crate::store::DeadLetter;
 use crate::warnings::Skip;
@@ -103,17 +104,17 @@ impl RabbitDeadReader<'_> {
     }
 
     /// Puts them on the main queue with a fresh deadline and attempt count, then removes them.
-    pub async fn replay(&mut self, letters: Vec<DeadLetter>) -> Result<(), Error> {
-        let jobs = letters.iter().map(|letter| {
+    pub async fn replay(&mut self, chosen: Vec<(DeadLetter, Option<Time>)>) -> Result<(), Error> {
+        let jobs = chosen.iter().map(|(letter, generation)| {
             let (payload, properties) = &self.originals[&letter.key];
             QueueMessage {
                 queue: Queue::Main,
                 payload: payload.clone(),
-                properties: format::replayed(properties),
+                properties: format::replayed(properties, *generation),
             }
         });
         let results = self.publisher.publish(jobs).await;
-        self.remove_replayed(letters, results).await
+        self.remove_replayed(chosen.into_iter().map(|(letter, _)| letter).collect(), results).await
     }
 
     pub async fn replace(&mut self, chosen: Vec<(DeadLetter, Entry)>) -> Result<(), Error> {

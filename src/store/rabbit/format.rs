@@ -354,10 +354,14 @@ pub fn admitted(entry: &Entry, now: Time, keep: Duration) -> BasicProperties {
     }
 }
 
-pub fn replayed(original: &BasicProperties) -> BasicProperties {
+pub fn replayed(original: &BasicProperties, generation: Option<Time>) -> BasicProperties {
     // rabbitmq-worker would drop the job over its old deadline.
     let keep = |name: &str| Field::named(name) != Some(Field::Expiration);
-    rewrite(original, keep, [(REPLAYED, Some(AMQPValue::Boolean(true)))])
+    rewrite(
+        original,
+        keep,
+        [(REPLAYED, Some(AMQPValue::Boolean(true))), (GENERATION, generation.map(time_value))],
+    )
 }
 
 fn rewrite<const N: usize>(
