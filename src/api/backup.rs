@@ -10,7 +10,7 @@ use super::input::{self, Parameters};
 use super::overrides::change;
 use super::response::Problem;
 use super::state::{ApiState, OverrideChange, OwnSettings, ServiceRequest};
-use crate::control::CheckedImport;
+use crate::control::{self, CheckedImport};
 use crate::core::control::Change;
 
 /// Room for a state that is at all its bounds.
@@ -45,6 +45,9 @@ struct ImportedChange {
 pub async fn export(state: &ApiState) -> Result<Bytes, Problem> {
     let _turn = TURN.acquire().await;
     let (mut backup, own) = (state.control.export().await?, state.ask(ServiceRequest::OwnSettings).await?);
+    if own.is_lost {
+        return Err(control::Error::Incomplete.into());
+    }
     backup.sources = own.sources;
     backup.paused_hosts.extend(own.paused);
     let text = tokio::task::spawn_blocking(move || serde_json::to_string_pretty(&backup)).await;
@@ -60,6 +63,7 @@ pub async fn import(state: &ApiState, query: &Parameters, body: Incoming) -> Res
     let mut own = OwnSettings {
         sources: std::mem::take(&mut import.sources),
         paused: std::mem::take(&mut import.own_pauses),
+        is_lost: false,
     };
     for source in state.view().sources.iter().filter(|source| source.settings.is_none()) {
         let left_out = own.sources.remove(&source.name);
@@ -103,7 +107,7 @@ impl ImportReport {
         }
     }
 
-    /// Says whether there were any.
+    /// Says whether they are to be saved.
     fn add_own(&mut self, old: &OwnSettings, new: &OwnSettings, replaces: bool) -> bool {
         let before = self.changes.len();
         let set = new.sources.iter().filter(|(name, keys)| old.sources.get(*name) != Some(keys));
@@ -114,6 +118,7 @@ impl ImportReport {
             removed.for_each(|name| self.add("remove", "source", name));
             old.paused.difference(&new.paused).for_each(|host| self.add("resume", "host", host));
         }
-        self.changes.len() > before
+        self.ends_loss |= old.is_lost;
+        self.changes.len() > before || old.is_lost
     }
 }

@@ -87,6 +87,8 @@ pub struct OwnSettings {
     /// Each with its keys as they were given.
     pub sources: BTreeMap<String, Map<String, Json>>,
     pub paused: BTreeSet<String>,
+    /// Whether earlier ones are gone, and nothing has been set since.
+    pub is_lost: bool,
 }
 
 /// Why a change at run time was not made.

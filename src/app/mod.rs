@@ -28,6 +28,7 @@ mod settler;
 mod signals;
 mod sources;
 
+pub use overrides::Overrides;
 pub use service::Service;
 use signals::{Signal, Signals};
 

@@ -39,11 +39,39 @@ impl Overrides {
             Ok(Ok(overrides)) if overrides.version <= VERSION => Ok(overrides),
             Ok(Ok(_)) => Err(unusable("a newer Harepost wrote it".into())),
             // The parser's own message can quote a password.
-            Ok(Err(error)) => Err(unusable(format!("it is damaged at line {}", error.line()))),
+            Ok(Err(error)) => Err(unusable(format!(
+                "it is damaged at line {}. Mend it, or run `harepost repair`",
+                error.line()
+            ))),
             // A service whose home is closed to it has never saved one.
             Err(_) if !path.exists() => Ok(Self::default()),
             Err(error) => Err(unusable(error.to_string())),
         }
+    }
+
+    /// Sets a damaged file aside, and gives its new path. What it held then counts as lost.
+    pub fn repair(path: &Path) -> io::Result<Option<PathBuf>> {
+        if !std::fs::read(path).is_ok_and(|bytes| serde_json::from_slice::<Self>(&bytes).is_err()) {
+            return Ok(None);
+        }
+        let aside = path.with_added_extension("damaged");
+        std::fs::write(witness(path), "").and_then(|()| std::fs::rename(path, &aside))?;
+        Ok(Some(aside))
+    }
+
+    /// Adds what one file has to another, whose own sources win. Says how many things that has added.
+    pub fn copy(from: &Path, to: Option<&Path>) -> Result<usize, String> {
+        let (own, size) = (Self::load(from)?, |all: &Self| all.sources.len() + all.paused.len());
+        if own.is_empty() {
+            return Ok(0);
+        }
+        let to = to.ok_or("The sources and paused hosts need Path in [Store]")?;
+        let mut all = Self::load(to)?;
+        let before = size(&all);
+        all.sources = own.sources.into_iter().chain(all.sources).collect();
+        all.paused.extend(own.paused);
+        all.write(to).map_err(|error| format!("Cannot write {}: {error}", to.display()))?;
+        Ok(size(&all) - before)
     }
 
     pub fn paused_hosts(&self) -> Vec<HostPattern> {

@@ -63,6 +63,7 @@ pub struct Service {
     /// Changes from the API, which are saved one at a time. Each caller waits, so the connections bound them.
     changes: VecDeque<(OverrideChange, ChangeResponder)>,
     saving: Option<PendingSave>,
+    are_overrides_lost: bool,
     next_file_check: Instant,
     /// Whether their file is gone, or a reload has named another, which the next start will read.
     must_save_again: bool,
@@ -146,6 +147,7 @@ impl Service {
             stores: JoinSet::new(),
             changes: VecDeque::new(),
             saving: None,
+            are_overrides_lost: false,
             next_file_check: Instant::now(),
             must_save_again: false,
             warnings: Rc::default(),
@@ -157,6 +159,7 @@ impl Service {
                 file.display()
             );
             service.warnings.raise(WarningKind::StateLost, OVERRIDES, detail);
+            service.are_overrides_lost = true;
         }
         if matches!(config.store, store::Settings::Embedded(_)) {
             // Before the ports, since a second copy is better told that its store is in use.
@@ -320,7 +323,7 @@ impl Service {
             ServiceRequest::Retry(hosts) => _ = self.commands.send(DispatcherCommand::Retry(hosts)),
             ServiceRequest::OwnSettings(answer) => {
                 let Overrides { sources, paused, .. } = self.overrides.clone();
-                let _ = answer.send(OwnSettings { sources, paused });
+                let _ = answer.send(OwnSettings { sources, paused, is_lost: self.are_overrides_lost });
             }
             ServiceRequest::Change(change @ OverrideChange::Import { is_check: true, .. }, answer) => {
                 let _ = answer.send(self.changed(change).map(drop));
@@ -384,7 +387,7 @@ impl Service {
     }
 
     fn apply_overrides(&mut self, overrides: Overrides, is_pause: bool) -> Result<(), ChangeError> {
-        self.overrides = overrides;
+        (self.overrides, self.are_overrides_lost) = (overrides, false);
         self.warnings.clear(WarningKind::StateLost, OVERRIDES);
         if is_pause {
             self.control.set_own_pauses(self.overrides.paused.clone());

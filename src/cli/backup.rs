@@ -1,7 +1,7 @@
 //! `harepost export` and `harepost import`, which ask a running instance.
 
-use std::io::{self, Write};
-use std::path::PathBuf;
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 use http::Method;
@@ -9,7 +9,7 @@ use http::Method;
 use super::client::ApiClient;
 use super::live::plain;
 use super::{CliResult, ConfigArgs};
-use crate::config::Config;
+use crate::config::{self, Config};
 use crate::control::Backup;
 
 const PATH: &str = "/api/v1/state";
@@ -40,8 +40,21 @@ pub struct ImportArgs {
     json: bool,
 }
 
-fn api(config: Option<&std::path::Path>) -> Result<ApiClient, super::CliError> {
+fn api(config: Option<&Path>) -> Result<ApiClient, super::CliError> {
     Ok(ApiClient::of(&Config::load(config).map_err(crate::app::Error::from)?)?.for_large_calls())
+}
+
+fn read(file: &Path) -> io::Result<String> {
+    let mut bytes = Vec::new();
+    match file.as_os_str() == "-" {
+        true => io::stdin().read_to_end(&mut bytes)?,
+        false => std::fs::File::open(file)?.read_to_end(&mut bytes)?,
+    };
+    // PowerShell's `>` writes UTF-16.
+    if bytes.starts_with(&[0xff, 0xfe]) || bytes.starts_with(&[0xfe, 0xff]) {
+        return Ok(config::decode::text(&bytes));
+    }
+    String::from_utf8(bytes).map_err(|_| io::Error::other("it is neither UTF-8 nor UTF-16"))
 }
 
 pub async fn export(config: &ConfigArgs) -> CliResult {
@@ -58,9 +71,7 @@ impl ImportArgs {
         let api = api(bare.or(self.config).as_deref())?;
         let backup = match &file {
             None => serde_json::to_string(&Backup::empty())?,
-            Some(file) if file.as_os_str() == "-" => io::read_to_string(io::stdin())?,
-            Some(file) => std::fs::read_to_string(file)
-                .map_err(|error| format!("Cannot read {}: {error}", file.display()))?,
+            Some(file) => read(file).map_err(|error| format!("Cannot read {}: {error}", file.display()))?,
         };
         let path = format!("{PATH}?replace={}&dry_run={}", self.replace, self.dry_run);
         let (report, mut out) = (api.call(Method::POST, &path, backup).await?, io::stdout().lock());

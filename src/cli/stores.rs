@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 
 use super::{CliResult, ProgressReporter};
+use crate::app::Overrides;
 use crate::config::Config;
 use crate::store::migrate::{self, Moved};
 use crate::store::rabbit::{Deletion, RabbitStore, mark};
@@ -51,12 +52,35 @@ pub async fn delete_queues(config: Config, force: bool) -> CliResult {
 
 pub async fn migrate(from: Config, to: Config) -> CliResult {
     let (from_control, to_control) = (from.control, to.control);
+    let (from_file, to_file) = (from.state_file, to.state_file);
     let (Settings::Embedded(from), Settings::Rabbit(to)) = (from.store, to.store) else {
         return Err("FROM_CONFIG must have no RabbitmqURL, and TO_CONFIG must have one.".into());
     };
+    let state = from_control.read().await?;
+    if from_control.is_lost(&state).await || from_file.as_deref().is_some_and(Overrides::is_lost) {
+        return Err("Nothing was moved, since what was set through the API is lost, and jobs may have been cancelled or \
+                    paused. Start Harepost on FROM_CONFIG, and import a backup or run `harepost import --nothing`."
+            .into());
+    }
+    let is_steered = state.size() > 0
+        || !from_file.as_deref().map(Overrides::load).transpose()?.unwrap_or_default().is_empty();
+    if is_steered && RabbitStore::new(to.clone()).has_consumer().await == Some(true) {
+        return Err(
+            "Nothing was moved, since an instance takes jobs from that queue, and would send them without \
+                    knowing what was set through the API. Stop every instance first."
+                .into(),
+        );
+    }
     // First, since the jobs must not arrive without it.
-    if let count @ 1.. = from_control.copy_to(&to_control).await? {
+    if let count @ 1.. = to_control.merge(&state).await? {
         writeln!(io::stdout(), "Copied {count} named destinations, pauses and cancellations.")?;
+    }
+    if let Some(count @ 1..) = from_file.map(|file| Overrides::copy(&file, to_file.as_deref())).transpose()? {
+        writeln!(io::stdout(), "Copied {count} sources and paused hosts.")?;
+    }
+    // An instance that starts without this state then holds the jobs. The service warns if it may not mark.
+    if let Some(&id) = state.ids.first().filter(|_| state.has_operators_changes()) {
+        let _ = mark::write(&to, id).await;
     }
     let mut progress = ProgressReporter::start();
     let report = |moved: &Moved| {
@@ -84,6 +108,15 @@ pub async fn repair(config: Config) -> CliResult {
         report.losses().try_for_each(|line| writeln!(out, "{line}"))?;
         writeln!(out, "The store is repaired: {report}")?;
     }
+    let aside = config.state_file.as_deref().map(Overrides::repair).transpose()?.flatten();
+    if let Some(aside) = &aside {
+        writeln!(
+            out,
+            "The sources and paused hosts that were set through the API are lost. Their file is kept as {}. Start Harepost, \
+             and then import a backup, or set them again.",
+            aside.display()
+        )?;
+    }
     match config.control.repair().await? {
         Some((saved, old)) => writeln!(
             out,
@@ -91,7 +124,7 @@ pub async fn repair(config: Config) -> CliResult {
              as {}. Start Harepost, and then import a backup, or run `harepost import --nothing`.",
             old.display()
         )?,
-        None if report.is_none() => writeln!(out, "Nothing is damaged.")?,
+        None if report.is_none() && aside.is_none() => writeln!(out, "Nothing is damaged.")?,
         None => {}
     }
     Ok(())

@@ -17,7 +17,7 @@ use crate::{control, egress, envelope, outcomes};
 
 mod contradictions;
 mod credentials;
-mod decode;
+pub mod decode;
 mod delivery;
 mod events;
 mod files;

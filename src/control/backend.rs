@@ -267,11 +267,17 @@ impl Settings {
         Ok(state)
     }
 
-    /// Merges the state into the file of other settings, whose service takes it from there. Says how many
-    /// things that has set.
-    pub async fn copy_to(&self, other: &Self) -> Result<usize, Error> {
-        let ((_, own), (file, mut state)) = (self.read_own_file().await?, other.read_own_file().await?);
-        let entries = state.merge_copy(&own, state.is_related_to(&own));
+    /// Whether this is not the state by which the store's jobs were accepted.
+    pub async fn is_lost(&self, state: &ControlState) -> bool {
+        let mark =
+            OptionFuture::from(self.store.as_ref().map(|store| super::loss::read_mark(store, vec![state])));
+        state.lost.is_some() || mark.await == Some(StateMark::Other)
+    }
+
+    /// Merges a state into the instance's own file, from which its service takes it. Says how many things that has set.
+    pub async fn merge(&self, own: &ControlState) -> Result<usize, Error> {
+        let (file, mut state) = self.read_own_file().await?;
+        let entries = state.merge_copy(own, state.is_related_to(own));
         let is_set = |change: &Change| {
             matches!(change, Change::Cancel(..)) || (change.is_setting() && !change.is_deletion())
         };

@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value as Json};
 
+use super::unique_keys::UniqueKeys;
 use super::{Control, DirectorySettings, Error};
 use crate::clock;
 use crate::core::control::{
@@ -82,7 +83,8 @@ impl Backup {
     }
 
     fn of(state: &ControlState, settings: &DirectorySettings) -> Self {
-        let destinations = state.destinations.iter().filter(|(name, _)| !settings.is_in_config(name));
+        // Also one that this config hides, since another instance is still using it.
+        let destinations = state.destinations.iter();
         let exists = |name: &str| settings.is_in_config(name) || state.destinations.contains_key(name);
         let pauses =
             state.paused_destinations.iter().filter(|(name, _)| exists(name)).map(|(name, pause)| {
@@ -109,6 +111,10 @@ impl Backup {
             |problem: String| ChangeRefusal::Invalid(format!("{problem}. Nothing was changed")).into();
         let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
         match serde_json::from_slice(text) {
+            // serde also reads a struct from a list.
+            Ok(_) if !text.trim_ascii_start().starts_with(b"{") => {
+                return Err(refuse("This is no backup: it is not a JSON object".into()));
+            }
             Ok(Versioned { version }) if version == u64::from(VERSION) => {}
             Ok(Versioned { version }) => {
                 return Err(refuse(format!(
@@ -120,7 +126,16 @@ impl Backup {
             }
             Err(error) => return Err(refuse(format!("The backup is not valid JSON: {error}"))),
         }
-        serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_slice(text)).map_err(|error| {
+        let json = || serde_json::Deserializer::from_slice(text);
+        if let Err(error) = serde_path_to_error::deserialize::<_, UniqueKeys>(&mut json()) {
+            let (path, problem) = (error.path().to_string(), error.inner().to_string());
+            return Err(refuse(format!(
+                "The backup's entry {} cannot be read: {}",
+                clip(&path, 200),
+                clip(&problem, 400)
+            )));
+        }
+        serde_path_to_error::deserialize(&mut json()).map_err(|error| {
             // The parser's own message can quote a secret, though not where it names a field.
             let said = error.inner().to_string();
             let problem = if said.contains(" field `") { said.as_str() } else { "it is of the wrong type" };
@@ -159,7 +174,7 @@ impl Backup {
                 return Err(invalid(
                     "Cancellation",
                     &hex,
-                    "its time must be in the past, in Unix milliseconds",
+                    "its time must be in the past, in Unix milliseconds, or a day ahead at most",
                 ));
             }
             changes.push(Change::Cancel(hash("Cancellation", &hex, &hex)?, at, None));
@@ -217,8 +232,17 @@ impl Control {
         });
         let (kept, own_pauses): (BTreeSet<_>, _) =
             paused_hosts.into_iter().partition(|host| self.is_shared() || state.paused_hosts.contains(host));
-        changes
-            .extend(kept.into_iter().map(|host| Change::HostPause(host, true)).chain([Change::Lost(None)]));
+        changes.extend(kept.into_iter().map(|host| Change::HostPause(host, true)));
+        if replaces {
+            let hidden = state.destinations.iter().filter(|(name, _)| settings.is_in_config(name));
+            changes
+                .extend(hidden.map(|(name, stored)| Change::Destination(name.clone(), Some(stored.clone()))));
+        }
+        // Else an instance that has been down since before the loss would bring back what the backup lacks.
+        changes.extend(
+            state.lost.filter(|_| replaces && self.is_shared()).map(|since| Change::ForgetDeletions(since.0)),
+        );
+        changes.push(Change::Lost(None));
         let request = ControlRequest::Set { changes: changes.into(), replaces };
         Ok(CheckedImport {
             changes: self.preview(&request)?,

@@ -38,7 +38,9 @@ impl Control {
     pub(super) async fn look_at_main_queue(&self) -> Result<Option<MainQueueCounts>, Error> {
         let watch = self.backend.borrow().as_ref().and_then(|backend| backend.main_queue.clone());
         let Some(watch) = watch else { return Ok(None) };
-        watch.look().await.map(Some).ok_or(ChangeRefusal::Unavailable("RabbitMQ does not answer").into())
+        watch.look().await.map(Some).ok_or(
+            ChangeRefusal::Unavailable("RabbitMQ does not answer, or allows no further connection").into(),
+        )
     }
 
     /// The most consumers that this instance can have on the main queue.

@@ -47,6 +47,7 @@ mod session;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod unique_keys;
 mod upkeep;
 
 pub use admit::ControlledStore;
@@ -210,6 +211,12 @@ impl Control {
                 self.may_hide.notify_one();
             }
             ReplicaEvent::Answered(caller, answer) => _ = caller.send(answer),
+            // The store may know better than this copy.
+            ReplicaEvent::Supplied if self.loss.is_suspect() => {}
+            ReplicaEvent::Supplied => {
+                self.drive(|replica, now| replica.assume(Change::Lost(None), now));
+                self.handle(ReplicaEvent::Restored);
+            }
             ReplicaEvent::Restored => {
                 self.loss.mark_again();
                 crate::warnings::report_restored(
@@ -310,6 +317,11 @@ impl Control {
     /// The generation of a job that is accepted now.
     pub fn stamp(&self, id: &str) -> Option<Time> {
         self.state().stamp(id)
+    }
+
+    /// A copy for work on another thread.
+    pub fn current_state(&self) -> Option<ControlState> {
+        self.is_current().then(|| self.state().clone())
     }
 
     pub fn paused_hosts(&self) -> Vec<HostPattern> {

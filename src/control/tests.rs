@@ -244,10 +244,11 @@ fn a_migration_copies_what_is_missing_and_undoes_no_later_change() {
         to.control.cancel("b").await.unwrap();
         to.control.set(vec![Change::Failing("b".into(), Some(2))]).await.unwrap();
         let generations = [from.control.generation("a"), to.control.generation("b")];
-        assert!(matches!(from.settings.copy_to(&Settings::default()).await, Err(Error::File(_))));
-        assert_eq!(from.settings.copy_to(&to.settings).await.unwrap(), 5);
-        assert_eq!(from.settings.copy_to(&to.settings).await.unwrap(), 0);
-        assert_eq!(ControlRig::new().await.settings.copy_to(&Settings::default()).await.unwrap(), 0);
+        let state = from.settings.read().await.unwrap();
+        assert!(matches!(Settings::default().merge(&state).await, Err(Error::File(_))));
+        assert_eq!(to.settings.merge(&state).await.unwrap(), 5);
+        assert_eq!(to.settings.merge(&state).await.unwrap(), 0);
+        assert_eq!(Settings::default().merge(&Default::default()).await.unwrap(), 0);
         to.restart().await;
         assert_eq!(["a", "b"].map(|id| to.control.generation(id)), generations);
         assert_eq!(to.control.all_paused(), ["a", "b", "a", "b"]);

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use crate::destinations::{cancel, put};
 use crate::http_api::API;
 use crate::support::http::Caller;
+use crate::support::process::Process;
 use crate::support::rig::Rig;
 use crate::support::{free_port, unix_millis, until};
 
@@ -98,6 +99,53 @@ fn a_backup_restores_a_stream_of_which_no_copy_is_left() {
 }
 
 #[test]
+#[ignore = "needs RabbitMQ"]
+fn an_instance_from_before_a_restore_that_replaced_all_brings_nothing_back() {
+    let config = format!("{API}\n{SHARED}");
+    let (rig, mut other) = (Rig::new(&config), Rig::new(""));
+    other.name.clone_from(&rig.name);
+    other.configure(&config);
+    let services = [rig.start(), other.start()];
+    put(&mut Caller::to(rig.port), "kept", json!({"Url": "http://h/"}));
+    let backup = export(&rig);
+    put(&mut Caller::to(rig.port), "later", json!({"Url": "http://h/"}));
+    services.into_iter().for_each(Process::stop);
+    rig.client.delete(&rig.queue("_control"));
+    fs::remove_dir_all(rig.path("data")).unwrap();
+
+    let _service = rig.start();
+    rig.warning("state_lost");
+    fs::write(rig.path("backup"), backup.to_string()).unwrap();
+    rig.ok("import backup --replace conf");
+    let _other = other.start();
+    assert_eq!([export(&other), export(&rig)], [backup.clone(), backup]);
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn migrate_takes_all_that_was_set_along_and_moves_no_job_without_it() {
+    let (from, to) = (Rig::with_api(""), Rig::new(API));
+    to.configure(&format!("{API}\n[Store]\nPath = {}", to.path("own").display()));
+    let migrate = || from.run(&["migrate", "conf", &to.path("conf").display().to_string()]);
+    let (service, running) = (from.start(), to.start());
+    set_all(&from);
+    let backup = export(&from);
+    service.stop();
+    assert!(migrate().stderr.contains("Stop every instance first"));
+    running.stop();
+    for file in ["data/control.db".into(), format!("data/state-{}.json", from.name)]
+        .map(|file: String| from.path(&file))
+    {
+        fs::rename(&file, from.path("aside")).unwrap();
+        assert!(migrate().stderr.contains("is lost") && to.count("") == Some(0));
+        fs::rename(from.path("aside"), &file).unwrap();
+    }
+    assert_eq!(migrate().code, Some(0));
+    let _service = to.start();
+    assert_eq!(export(&to), backup);
+}
+
+#[test]
 fn an_import_leaves_the_rest_unless_it_replaces_and_a_dry_run_changes_nothing() {
     let rig = Rig::with_api("[Destination \"own\"]\nUrl = {receiver}/");
     let _service = rig.start();
@@ -150,6 +198,22 @@ fn a_bad_import_names_its_entry_and_changes_nothing_and_only_an_admin_may_export
             "{refused:?}"
         );
         assert_eq!(export(&rig), before);
+    }
+    for (text, said) in [
+        ("[1]", "not a JSON object"),
+        (
+            r#"{"version": 1, "destinations": {"a": {"Header": "hunter2", "Header": "b"}}}"#,
+            r#"destinations.a cannot be read: it has "Header" twice"#,
+        ),
+    ] {
+        // As PowerShell writes it.
+        fs::write(
+            rig.path("backup"),
+            Vec::from_iter(format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes)),
+        )
+        .unwrap();
+        let refused = rig.run(&["import", "backup", "--replace", "conf"]);
+        assert!(refused.stderr.contains(said) && !refused.stderr.contains("hunter2"), "{refused:?}");
     }
     let status = |token: &str| {
         Caller::to(rig.port)

@@ -140,22 +140,36 @@ fn a_store_that_goes_while_it_runs_is_written_out_again_and_one_that_went_before
     let _service = rig.start();
     assert!(rig.warning("store_lost").contains("not the file that was here"));
     fs::write(rig.path("data/jobs.db"), "").unwrap();
-    rig.wait_for_error("hides whether there were more");
+    rig.wait_for_error("The damage hides how many are lost");
     until("a job to be taken", || Caller::to(rig.port).post(&rig.job_with_id(8)).status == 202);
     rig.receiver.job("8");
 }
 
 #[test]
 fn the_loss_of_the_run_time_sources_and_pauses_is_reported() {
-    let rig = Rig::with_api("");
-    let service = rig.start();
-    set_paused(&rig, "PUT");
-    service.stop();
-    fs::remove_file(rig.path(&format!("data/state-{}.json", rig.name))).unwrap();
-    let _service = rig.start();
-    assert!(rig.warning("state_lost").contains(".json"));
-    set_paused(&rig, "PUT");
-    assert_eq!(Caller::to(rig.port).get("/api/v1/status").json()["warnings"], json!([]));
+    for is_damaged in [false, true] {
+        let rig = Rig::with_api("");
+        let (service, file) = (rig.start(), rig.path(&format!("data/state-{}.json", rig.name)));
+        set_paused(&rig, "PUT");
+        service.stop();
+        if is_damaged {
+            fs::write(file, "{").unwrap();
+            assert!(rig.run(&["conf"]).stderr.contains("harepost repair"));
+            assert!(rig.ok("repair conf").contains(".json.damaged"));
+        } else {
+            fs::remove_file(file).unwrap();
+        }
+        let _service = rig.start();
+        assert!(rig.warning("state_lost").contains(".json"));
+        assert!(rig.run(&["export", "conf"]).stderr.contains("would be incomplete"));
+        if is_damaged {
+            _ = rig.ok("import --nothing conf")
+        } else {
+            set_paused(&rig, "PUT")
+        }
+        assert_eq!(Caller::to(rig.port).get("/api/v1/status").json()["warnings"], json!([]));
+        rig.ok("export conf");
+    }
 }
 
 /// Starts the service where each folder that SQLite would choose for a temporary file is read-only.

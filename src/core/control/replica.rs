@@ -31,6 +31,8 @@ pub enum ReplicaEvent<T> {
     Answered(T, Result<(), ChangeRefusal>),
     /// The stream had lost its state, and this copy has been put in its place.
     Restored,
+    /// Another instance has found the stream incomplete, and has been sent this copy, which was current.
+    Supplied,
     /// A record was met for the second time.
     Replayed,
 }
@@ -148,8 +150,10 @@ impl<T> Replica<T> {
         // A change that is answered during a lease has been read by its holder.
         let is_copy_whole =
             has_copy && copy.lost.is_none() && (!self.had_peers || now.tick < follower.current_until);
+        let is_restored = is_complete
+            && state.entry(&Change::Lost(None)).is_some_and(|ended| ended.revision > copy.latest());
         // Before the copy, so that no instance takes that for the whole state.
-        if is_lost && !is_copy_whole && state.lost.is_none() {
+        if is_lost && !is_copy_whole && !is_restored && state.lost.is_none() {
             let begun = Change::Lost(Some(now.time.0));
             let revision = state.revision(&begun).max(copy.revise(begun.clone(), now.time).revision) + 1;
             add(&mut state, begun.at(revision));
@@ -222,7 +226,10 @@ impl<T> Replica<T> {
     pub fn is_settled(&self) -> bool {
         self.in_flight.is_none()
             && self.applied.is_empty()
-            && self.assumed.0.is_empty()
+            && self
+                .follower
+                .as_ref()
+                .is_none_or(|one| self.assumed.1 == 0 || one.has_read_back(self.assumed.1))
             && self.saves.has_ended(self.saves.needed())
     }
 
@@ -283,8 +290,17 @@ impl<T> Replica<T> {
     ) -> Result<(), LinkFault> {
         let Some(follower) = &mut self.follower else { return Ok(()) };
         let had_assumed = !follower.has_read_back(self.assumed.1);
+        let was_whole = self.state.lost.is_none() && !self.state.ids.is_empty();
+        let is_current = now.tick < follower.current_until;
         match follower.read(offset, record, size, now.tick)? {
-            ReadResult::Changes { list, is_own } => self.apply(&list, is_own, had_assumed)?,
+            ReadResult::Changes { list, is_own } => {
+                self.apply(&list, is_own, had_assumed)?;
+                // A policy may have trimmed the stream's start, which only an instance that joins can see.
+                if was_whole && self.state.lost.is_some() && !is_own {
+                    self.send_assumed(self.state.entries().collect());
+                    self.events.extend(is_current.then_some(ReplicaEvent::Supplied));
+                }
+            }
             ReadResult::Replayed => self.events.push_back(ReplicaEvent::Replayed),
             ReadResult::Nothing => {}
         }

@@ -196,9 +196,13 @@ fn id_in(fields: &Value) -> Option<String> {
 impl fmt::Display for RepairReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let ([jobs, dead], pages) = (self.saved, self.damaged_pages.len());
-        write!(f, "{jobs} jobs and {dead} dead letters are saved, and {} are lost.", self.lost.len())?;
-        if self.is_unsure {
-            write!(f, " The damage also hides whether there were more.")?;
+        write!(f, "{jobs} jobs and {dead} dead letters are saved")?;
+        match (self.lost.len(), self.is_unsure) {
+            (0, true) => write!(f, ". The damage hides how many are lost.")?,
+            (lost, true) => {
+                write!(f, ", and {lost} are lost. The damage also hides whether there were more.")?
+            }
+            (lost, false) => write!(f, ", and {lost} are lost.")?,
         }
         if let Some(first) = self.damaged_pages.first() {
             write!(f, " Damaged pages: {pages}, from page {first} on.")?;

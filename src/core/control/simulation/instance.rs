@@ -11,6 +11,8 @@ pub struct ModelStream {
     messages: Vec<String>,
     /// Counts its losses, each of which ends every connection.
     epoch: u64,
+    /// A policy has taken the messages before this one.
+    pub retained_from: usize,
     pub alarm_until: Tick,
     /// Until then it has no leader.
     pub stalled_until: Tick,
@@ -98,10 +100,10 @@ impl ModelStream {
     pub fn catch_up(&self, first: usize) -> CaughtUp {
         let (mut first, mut read) = (first as Offset, CatchUp::default());
         loop {
-            for (offset, message) in (0..).zip(&self.messages).skip(first as usize) {
+            for (offset, message) in (0..).zip(&self.messages).skip(self.retained_from.max(first as usize)) {
                 read.push(offset, Ok((serde_json::from_str(message).unwrap(), true)));
             }
-            if read.is_complete() {
+            if read.is_complete() || (first as usize) < self.retained_from {
                 return read.finish();
             }
             (first, read) = read.again(100);
@@ -195,6 +197,7 @@ impl ModelInstance {
         while let Some(event) = self.replica.poll_event() {
             match event {
                 ReplicaEvent::Answered(number, answer) => answers.push((number, answer)),
+                ReplicaEvent::Supplied => self.replica.assume(Change::Lost(None), now),
                 ReplicaEvent::Restored => self.restorations += 1,
                 _ => {}
             }

@@ -119,6 +119,33 @@ fn a_lost_stream_is_put_back_and_stays_in_doubt_only_if_no_copy_is_known_to_be_w
 }
 
 #[test]
+fn an_instance_that_finds_the_start_of_the_stream_gone_is_supplied_by_one_that_has_run_throughout() {
+    let mut world = at_work(1);
+    let stream = world.stream.as_mut().unwrap();
+    stream.retained_from = stream.len() - 3;
+    world.damaged_at = Some(world.now);
+    world.instances.push(ModelInstance::new(0));
+    let kept = world.instances[0].replica.state().destinations.clone();
+    world.history = OperatorHistory::default();
+    world.run_for(2 * LEASE);
+    assert_eq!((losses(&world), &world.instances[1].replica.state().destinations), (vec![false; 2], &kept));
+}
+
+#[test]
+fn a_copy_from_before_a_restore_begins_no_second_loss() {
+    let mut world = at_work(2);
+    world.instances[1].kill(world.now + 30_000);
+    world.instances[0] = ModelInstance::new(0);
+    world.damage_stream(0);
+    world.run_for(LEASE);
+    world.instances[0].replica.assume_lost(at(world.now, 0));
+    let restored = vec![Change::Id(2), Change::Lost(None)];
+    world.ask(0, ControlRequest::Set { changes: restored.into(), replaces: false }).0.unwrap();
+    world.finish();
+    assert_eq!(losses(&world), [false, false]);
+}
+
+#[test]
 fn what_an_earlier_release_leaves_out_of_its_snapshot_is_put_back_and_nothing_stale_is() {
     let mut world = at_work(2);
     let later = Change::read(r#"{"later_kind":["a",1]}"#).unwrap();
