@@ -84,6 +84,18 @@ fn an_instance_that_has_lost_only_the_stream_is_stopped_by_a_fence_and_stays_so(
 }
 
 #[test]
+fn no_change_is_answered_without_an_instance_until_the_fence_against_it_stands() {
+    let mut world = at_work_with(2, true);
+    world.run_for(FENCE_LIFETIME);
+    (world.instances[1].up_stalled_until, world.instances[1].down_stalled_until) = (Tick::MAX, Tick::MAX);
+    world.instances[0].fence_stalled_until = world.now + 15_000;
+    assert_eq!(world.ask(0, ControlRequest::Cancel("1".into())).0, Err(UNCONFIRMED));
+    assert!(world.instances[1].is_current(world.now));
+    assert_eq!(world.ask(0, ControlRequest::Cancel("2".into())).0, Ok(()));
+    assert!(!world.instances[1].is_current(world.now));
+}
+
+#[test]
 fn a_new_instance_waits_for_the_lease_of_one_that_it_has_never_heard() {
     let mut world = at_work(1);
     (world.instances[0].up_stalled_until, world.instances[0].down_stalled_until) = (Tick::MAX, Tick::MAX);
