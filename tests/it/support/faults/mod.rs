@@ -171,7 +171,7 @@ impl Run {
         self.outages.push(Outage { name, recovery: began.elapsed(), gaps: Vec::new() });
         self.operators.check(&settings);
         self.stage.stop();
-        self.stage.copies.iter_mut().for_each(|copy| copy.restart());
+        self.stage.copies.iter_mut().for_each(|copy| copy.start());
         self.operators.check(&settings);
         self.stage.stop();
         self.tally.report(lost, self.outages)
