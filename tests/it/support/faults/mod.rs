@@ -164,6 +164,7 @@ impl Run {
     }
 
     pub fn finish(mut self) -> Report {
+        super::until("a cancel, a replay and a dead letter that stays", || self.tally.has_each_end());
         self.publishers.pause(true);
         let settings = self.operators.stop();
         let (began, lost) = (Instant::now(), self.settle());

@@ -11,6 +11,9 @@ use super::operators::{CANCEL_DELAY, MOVING, PAUSING};
 use super::publishers::Way;
 use super::{Order, Outage, Report};
 
+/// One dead letter in so many is not replayed.
+const KEEP_DEAD_EVERY: usize = 4;
+
 pub struct Tally {
     random: Mutex<fastrand::Rng>,
     /// By number.
@@ -264,8 +267,7 @@ impl Tally {
 
     pub fn receive_notification(&self, number: usize) -> u16 {
         self.jobs()[number].has_notified = true;
-        // The others stay dead letters.
-        self.answers().to_replay.extend((!number.is_multiple_of(4)).then_some(number));
+        self.answers().to_replay.extend((!number.is_multiple_of(KEEP_DEAD_EVERY)).then_some(number));
         200
     }
 
@@ -284,6 +286,14 @@ impl Tally {
     pub fn has_delivered(&self, way: Option<Way>, from_number: usize) -> bool {
         let is_chosen = |job: &Job| way.map_or(job.has_key, |way| job.way == way);
         self.jobs()[from_number..].iter().any(|job| is_chosen(job) && job.deliveries > 0)
+    }
+
+    /// Whether a job has been cancelled, one replayed, and one is a dead letter that will not be.
+    pub fn has_each_end(&self) -> bool {
+        let jobs = self.jobs();
+        jobs.iter().any(|job| job.is_cancelled && job.sent.elapsed() < CANCEL_DELAY)
+            && jobs.iter().step_by(KEEP_DEAD_EVERY).any(|job| job.has_notified)
+            && self.answers().replays.iter().any(|(_, replayed)| *replayed > 0)
     }
 
     /// Those that have no outcome, or whose publisher or operator has not been told it.
