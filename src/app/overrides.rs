@@ -59,23 +59,26 @@ impl Overrides {
         Ok(Some(aside))
     }
 
-    /// Adds what one file has to another, whose own sources win. Says how many things that has added.
-    pub fn copy(from: &Path, to: Option<&Path>) -> Result<usize, String> {
-        let (own, size) = (Self::load(from)?, |all: &Self| all.sources.len() + all.paused.len());
-        if own.is_empty() {
+    /// Adds these to a file, whose own sources win. Says how many things that has added.
+    pub fn add_to(self, to: Option<&Path>) -> Result<usize, String> {
+        if self.is_empty() {
             return Ok(0);
         }
         let to = to.ok_or("The sources and paused hosts need Path in [Store]")?;
         let mut all = Self::load(to)?;
-        let before = size(&all);
-        all.sources = own.sources.into_iter().chain(all.sources).collect();
-        all.paused.extend(own.paused);
+        let before = all.len();
+        all.sources = self.sources.into_iter().chain(all.sources).collect();
+        all.paused.extend(self.paused);
         all.write(to).map_err(|error| format!("Cannot write {}: {error}", to.display()))?;
-        Ok(size(&all) - before)
+        Ok(all.len() - before)
     }
 
     pub fn paused_hosts(&self) -> Vec<HostPattern> {
         self.paused.iter().filter_map(|text| HostPattern::parse(text).ok()).collect()
+    }
+
+    pub fn len(&self) -> usize {
+        self.sources.len() + self.paused.len()
     }
 
     pub fn is_empty(&self) -> bool {

@@ -425,7 +425,7 @@ impl Service {
                 overrides.paused.extend(settings.paused);
             }
         }
-        if overrides.sources.len() + overrides.paused.len() > MAX_OVERRIDES {
+        if overrides.len() > MAX_OVERRIDES {
             return Err(ChangeError::Invalid(format!(
                 "There may be {MAX_OVERRIDES} such sources and pauses at most"
             )));

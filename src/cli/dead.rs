@@ -125,13 +125,10 @@ impl DeadCommand {
         }
         let config = Config::load(path.as_deref()).map_err(app::Error::from)?;
         name_store(&config);
-        let envelope = envelope_settings(&config).await;
+        let (envelope, state) = envelope_settings(&config).await;
         let (to, mut left) = (self.redirection(&envelope)?, 0);
         // On RabbitMQ, this machine may not have the instance's state.
-        let state = match (&self, &config.store) {
-            (Self::Replay { .. }, store::Settings::Embedded(_)) => config.control.read().await.ok(),
-            _ => None,
-        };
+        let state = state.filter(|_| matches!(config.store, store::Settings::Embedded(_)));
         let store = Store::new(config.store);
         let mut letters = store.dead_letters().await?;
         let mut missing = filter.ids.clone();

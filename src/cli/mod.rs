@@ -10,6 +10,7 @@ use std::time::Instant;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use crate::config::Config;
+use crate::core::control::ControlState;
 use crate::core::text::{Escaped, describe};
 use crate::{app, control, envelope};
 
@@ -177,16 +178,17 @@ fn take_config(words: &mut Vec<String>) -> Option<PathBuf> {
     words.iter().position(is_config).map(|index| words.remove(index).into())
 }
 
-/// The settings under which a command reads jobs, with the URL of each named destination.
-async fn envelope_settings(config: &Config) -> envelope::Settings {
-    let state = config.control.read().await.unwrap_or_else(|error| {
+/// The settings under which a command reads jobs, with the URL of each named destination. Also gives the state, if it
+/// could be read.
+async fn envelope_settings(config: &Config) -> (envelope::Settings, Option<ControlState>) {
+    let state = config.control.read().await.inspect_err(|error| {
         let _ = writeln!(
             io::stderr(),
             "Warning: the destinations that were set through the API are unknown. {error}"
         );
-        Default::default()
     });
-    envelope::Settings { urls: control::urls(&state, &config.destinations).into(), ..config.envelope.clone() }
+    let urls = control::urls(state.as_ref().unwrap_or(&ControlState::default()), &config.destinations);
+    (envelope::Settings { urls: urls.into(), ..config.envelope.clone() }, state.ok())
 }
 
 pub fn main() -> ExitCode {

@@ -23,7 +23,7 @@ impl RetryArgs {
     pub async fn run(self) -> CliResult {
         let config = self.instance.load()?;
         name_store(&config);
-        let envelope = envelope_settings(&config).await;
+        let (envelope, _) = envelope_settings(&config).await;
         let target = RetryTarget::parse(&self.target, envelope.urls.contains_key(&self.target))
             .map_err(|problem| format!("This is no named destination, and it {problem}."))?;
         let filter = RetryFilter { target: &target, envelope: &envelope, began: clock::time() };
@@ -33,7 +33,10 @@ impl RetryArgs {
         };
         let done = Store::new(config.store).retry(&filter, report).await?;
         if done.ordered_left_out > 0 {
-            eprintln!("Ordered jobs are not retried: that needs a stream, and the broker has none.");
+            let _ = writeln!(
+                io::stderr(),
+                "Ordered jobs are not retried: that needs a stream, and the broker has none."
+            );
         }
         let said = match done.retried {
             _ if self.instance.json => json!(done).to_string(),

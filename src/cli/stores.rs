@@ -62,12 +62,11 @@ pub async fn migrate(from: Config, to: Config) -> CliResult {
                     paused. Start Harepost on FROM_CONFIG, and import a backup or run `harepost import --nothing`."
             .into());
     }
-    let is_steered = state.size() > 0
-        || !from_file.as_deref().map(Overrides::load).transpose()?.unwrap_or_default().is_empty();
-    if is_steered && RabbitStore::new(to.clone()).has_consumer().await == Some(true) {
+    let overrides = from_file.as_deref().map(Overrides::load).transpose()?.unwrap_or_default();
+    if state.size() + overrides.len() > 0 && RabbitStore::new(to.clone()).has_consumer().await == Some(true) {
         return Err(
             "Nothing was moved, since an instance takes jobs from that queue, and would send them without \
-                    knowing what was set through the API. Stop every instance first."
+             knowing what was set through the API. Stop every instance first."
                 .into(),
         );
     }
@@ -75,7 +74,7 @@ pub async fn migrate(from: Config, to: Config) -> CliResult {
     if let count @ 1.. = to_control.merge(&state).await? {
         writeln!(io::stdout(), "Copied {count} named destinations, pauses and cancellations.")?;
     }
-    if let Some(count @ 1..) = from_file.map(|file| Overrides::copy(&file, to_file.as_deref())).transpose()? {
+    if let count @ 1.. = overrides.add_to(to_file.as_deref())? {
         writeln!(io::stdout(), "Copied {count} sources and paused hosts.")?;
     }
     // An instance that starts without this state then holds the jobs. The service warns if it may not mark.

@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use super::fence::{self, FenceQueue};
+use super::fence::FenceQueue;
 use super::file::ControlFile;
 use super::seal::Sealer;
 use super::stream::{self, ControlStream, StreamAddress};
@@ -140,11 +140,9 @@ impl Control {
                     .for_each(|host| _ = own.merge(&Change::HostPause(host.clone(), true).at(1)));
                 self.drive(|replica, now| {
                     replica.open_shared((read, copy), own, is_same_store, (fastrand::u64(..), now));
-                    replica
-                        .follower()
-                        .filter(|_| fences.is_some())
-                        .into_iter()
-                        .for_each(|one| one.use_fences());
+                    if let (Some(follower), Some(_)) = (replica.follower(), &fences) {
+                        follower.use_fences();
+                    }
                     needs_old_secret.then(|| replica.save_again());
                 });
                 (file, Some((address, stream)), own_file.filter(|file| file.path().exists()))
@@ -222,8 +220,7 @@ impl Settings {
 
     /// Only in a cluster can queues go on while the stream does not.
     fn fence_queue(&self) -> Option<FenceQueue> {
-        let rabbit =
-            self.rabbit().filter(|rabbit| !self.secrets.is_empty() && rabbit.broker.urls.len() > 1)?;
+        let rabbit = self.rabbit().filter(|rabbit| !self.secrets.is_empty() && rabbit.broker.is_cluster())?;
         Some(FenceQueue::new(rabbit.broker.clone(), &rabbit.name))
     }
 
@@ -315,10 +312,7 @@ impl Settings {
         let (connection, subject) =
             (broker.connect("admin").await?, format!("Could not delete the stream {name}"));
         let channel = amqp091::channel(&connection).await.context(&subject)?;
-        let fences = self
-            .rabbit()
-            .filter(|rabbit| rabbit.broker.urls.len() > 1)
-            .map(|rabbit| fence::name(&rabbit.name));
+        let fences = self.fence_queue().map(|queue| queue.name);
         for name in [name].into_iter().chain(fences) {
             channel.queue_delete(name.into(), Default::default()).await.context(&subject)?;
         }

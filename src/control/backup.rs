@@ -127,23 +127,17 @@ impl Backup {
             Err(error) => return Err(refuse(format!("The backup is not valid JSON: {error}"))),
         }
         let json = || serde_json::Deserializer::from_slice(text);
-        if let Err(error) = serde_path_to_error::deserialize::<_, UniqueKeys>(&mut json()) {
-            let (path, problem) = (error.path().to_string(), error.inner().to_string());
-            return Err(refuse(format!(
-                "The backup's entry {} cannot be read: {}",
-                clip(&path, 200),
-                clip(&problem, 400)
-            )));
-        }
+        let refuse_entry = |path: &serde_path_to_error::Path, problem: &str| {
+            let path = path.to_string();
+            refuse(format!("The backup's entry {} cannot be read: {}", clip(&path, 200), clip(problem, 400)))
+        };
+        serde_path_to_error::deserialize::<_, UniqueKeys>(&mut json())
+            .map_err(|error| refuse_entry(error.path(), &error.inner().to_string()))?;
         serde_path_to_error::deserialize(&mut json()).map_err(|error| {
             // The parser's own message can quote a secret, though not where it names a field.
             let said = error.inner().to_string();
             let problem = if said.contains(" field `") { said.as_str() } else { "it is of the wrong type" };
-            refuse(format!(
-                "The backup's entry {} cannot be read: {}",
-                clip(&error.path().to_string(), 200),
-                clip(problem, 400)
-            ))
+            refuse_entry(error.path(), problem)
         })
     }
 

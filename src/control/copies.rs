@@ -55,10 +55,7 @@ impl Control {
     /// Nothing if the look cannot tell.
     fn has_strangers(&self, found: MainQueueCounts) -> Option<bool> {
         let (peers, their_consumers) = self.replica.borrow().peers().map_or((0, 0), |peers| peers.known());
-        let has_strangers = match found.other_consumers > their_consumers {
-            true => true,
-            false => found.other_instances? > peers,
-        };
+        let has_strangers = found.other_consumers > their_consumers || found.other_instances? > peers;
         // RabbitMQ 4.3 counts the consumers of a lost node until that is back, whoever they belonged to.
         (!has_strangers || !nodes::is_any_lost()).then_some(has_strangers)
     }

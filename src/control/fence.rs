@@ -29,17 +29,13 @@ const MESSAGES: usize = 100;
 /// The queue, and a connection to it that is given up after any failure.
 pub struct FenceQueue {
     broker: Connector,
-    name: String,
+    pub name: String,
     link: Option<(Connection, Channel)>,
-}
-
-pub fn name(main_queue: &str) -> String {
-    format!("{main_queue}_fence")
 }
 
 impl FenceQueue {
     pub fn new(broker: amqp091::Settings, main_queue: &str) -> Self {
-        Self { broker: Connector::new(broker), name: name(main_queue), link: None }
+        Self { broker: Connector::new(broker), name: format!("{main_queue}_fence"), link: None }
     }
 
     pub async fn serve(mut self, control: &Control) -> Infallible {

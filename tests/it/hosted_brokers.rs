@@ -23,6 +23,15 @@ fn put_ordered(rig: &Rig, name: &str) {
     until("the destination to be set", || Caller::to(rig.port).send(&request, &keys).status == 200);
 }
 
+/// Leaves job 0 in the order queue of a named destination, and job 1 in that of a host.
+fn fail_two_ordered_jobs(rig: &Rig) {
+    rig.receiver.script(|_, _| status(503));
+    put_ordered(rig, "a");
+    let jobs = json!([{"destination": "a", "message_id": 0}, rig.job_with_id(1)]);
+    assert_eq!(Caller::to(rig.port).post(&jobs).status, 202);
+    rig.receiver.wait_for_each(2);
+}
+
 #[test]
 #[ignore = "needs RabbitMQ of each version"]
 fn limits_on_connections_and_queues_cost_only_what_needs_more_and_can_pass() {
@@ -191,11 +200,7 @@ fn ordered_jobs_are_found_although_the_list_of_their_queues_is_lost() {
     for loses_folder in [false, true] {
         let rig = Rig::new(&format!("{API}\n{SHARED}\n[Destination \"127.0.0.*\"]\nOrder = fifo"));
         let service = rig.start();
-        rig.receiver.script(|_, _| status(503));
-        put_ordered(&rig, "a");
-        let jobs = json!([{"destination": "a", "message_id": 0}, rig.job_with_id(1)]);
-        assert_eq!(Caller::to(rig.port).post(&jobs).status, 202);
-        rig.receiver.wait_for_each(2);
+        fail_two_ordered_jobs(&rig);
         service.stop();
         rig.client.delete(&rig.queue("_order"));
         if loses_folder {
@@ -218,11 +223,7 @@ fn on_a_broker_with_no_streams_order_works_and_what_cannot_says_why() {
     broker.eval("application:set_env(rabbit, stream_queues_enabled, false)");
     let rig = Rig::on(&broker, &format!("{API}\n[Destination \"127.0.0.*\"]\nOrder = fifo"));
     let service = rig.start();
-    rig.receiver.script(|_, _| status(503));
-    put_ordered(&rig, "a");
-    let jobs = json!([{"destination": "a", "message_id": 0}, rig.job_with_id(1)]);
-    assert_eq!(Caller::to(rig.port).post(&jobs).status, 202);
-    rig.receiver.wait_for_each(2);
+    fail_two_ordered_jobs(&rig);
     // Only from 4.3 can streams be turned off.
     if broker.version() < (4, 3) {
         return assert!(rig.client.count(&rig.queue("_order")).is_some());

@@ -72,6 +72,13 @@ pub struct Settings {
     pub retry_delay: Duration,
 }
 
+impl Settings {
+    /// Several URLs are taken for the nodes of one cluster.
+    pub fn is_cluster(&self) -> bool {
+        self.urls.len() > 1
+    }
+}
+
 /// A failure with a broker: what was being done, and the cause.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{subject}: {cause}")]
@@ -158,7 +165,7 @@ pub struct Connector {
 
 impl Connector {
     pub fn new(settings: Settings) -> Self {
-        if settings.urls.len() > 1 {
+        if settings.is_cluster() {
             settings.urls.iter().for_each(|url| nodes::register(&url.host, url.port()));
         }
         Self { settings, tls: OnceCell::new(), preferred: Cell::new(0) }

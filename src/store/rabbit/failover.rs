@@ -50,12 +50,11 @@ impl AnswerRun {
     }
 }
 
-/// Does nothing unless the broker has several URLs.
 pub async fn run(store: &RabbitStore) -> Infallible {
-    let urls = &store.settings.broker.urls;
-    if urls.len() < 2 {
+    if !store.settings.broker.is_cluster() {
         return std::future::pending().await;
     }
+    let urls = &store.settings.broker.urls;
     let begun = || Cell::new(AnswerRun { first: Instant::now(), last: Instant::now() });
     let nodes =
         Vec::from_iter(urls.iter().map(|url| WatchedNode { url, alone: begun(), with_majority: begun() }));
