@@ -116,7 +116,14 @@ impl ControlStream {
         self.writer.publish(&hello).await?;
         let is_own =
             |_, read: &ReadRecord| read.as_ref().is_ok_and(|(record, _)| record.writer == hello.writer);
-        let mut read = self.read_until(CatchUp::default(), is_own).await?;
+        // A stream that changes its leader can lose the hello, and the others' records would then go on for ever.
+        let read =
+            timeout(Duration::from_millis(SILENCE_TIMEOUT), self.read_until(CatchUp::default(), is_own))
+                .await;
+        let Ok(read) = read else {
+            return self.writer.check().and(Err(self.writer.failure(LinkFault::Silent)));
+        };
+        let mut read = read?;
         let (end, mut step) = (read.last.unwrap_or(0), 100);
         while !read.is_complete() {
             let (from, next) = read.again(step);

@@ -136,6 +136,21 @@ fn a_copy_puts_back_what_a_stream_has_lost_from_its_end() {
 
 #[test]
 #[ignore = "needs RabbitMQ"]
+fn a_copy_whose_first_record_is_lost_joins_anew_although_it_hears_the_others() {
+    let (broker, mut rig) = (Broker::shared(), Rig::new(API));
+    let _first = OtherCopy::start(&rig, SECRET);
+    broker.ctl(&["add_user", &rig.name, broker::PASSWORD]);
+    broker.set_permissions(&rig.name, "/", [".*", "^$", ".*"]);
+    rig.url = broker::url(&rig.name, broker.port);
+    rig.configure(API);
+    let second = OtherCopy::spawn(&rig, SECRET);
+    rig.wait_for_error("Reconnect will be attempted");
+    broker.set_permissions(&rig.name, "/", [".*"; 3]);
+    until("the copy to be ready", || second.api().get("/readyz").status == 200);
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
 fn a_copy_waits_for_its_broker_but_stops_if_it_may_not_use_the_stream() {
     let (mut rig, port) = (Rig::classic(""), free_port());
     let secret = format!("WaitDelay = 1\n[Connection]\nRetryDelay = 1\n[Store]\nSharedSecret = {SECRET}");
