@@ -21,6 +21,7 @@ use crate::observe::log::{self, Log};
 use crate::store::{self, Store};
 
 mod dispatcher;
+mod override_saver;
 mod overrides;
 mod plan;
 mod service;

@@ -1,7 +1,5 @@
 //! Wires sources, store and dispatcher together, and moves them to a new config.
 
-use std::collections::VecDeque;
-use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -9,16 +7,13 @@ use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, OptionFuture};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::{JoinHandle, JoinSet};
-use tokio::time::{Instant, sleep_until};
 
 use super::dispatcher::{Dispatcher, DispatcherCommand};
-use super::overrides::Overrides;
+use super::override_saver::{OverrideSaver, SavedChange};
 use super::plan::ReloadPlan;
 use super::sources::{BindError, Sources};
 use super::{Error, keep_old_config, pass_on_panic};
-use crate::api::{
-    ApiState, ChangeError, OverrideChange, OwnSettings, ServiceRequest, ServiceView, SourceView,
-};
+use crate::api::{ApiState, ChangeError, OverrideChange, ServiceRequest, ServiceView, SourceView};
 use crate::config::Config;
 use crate::control::{ChangePause, Control, ControlledStore, OpenControl};
 use crate::core::event::Observer;
@@ -33,15 +28,12 @@ use crate::warnings::{WarningKind, Warnings};
 
 /// How long the store gets to take the last results, once no request is under way.
 const STORE_STOP_TIMEOUT: Duration = Duration::from_secs(10);
-const FILE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
-const OVERRIDES: &str = "sources and pauses";
-const MAX_OVERRIDES: usize = 1000;
 
 /// The running program: its sources, its store and its dispatcher.
 pub struct Service {
     /// In force, as it was loaded.
     config: Config,
-    overrides: Overrides,
+    overrides: OverrideSaver,
     store_writer: Rc<StoreWriter>,
     control: Rc<Control>,
     observers: Rc<Observers>,
@@ -60,26 +52,7 @@ pub struct Service {
     next: Option<(Config, PendingOpen)>,
     /// The current store, and earlier ones that still have attempts under way.
     stores: JoinSet<()>,
-    /// Changes from the API, which are saved one at a time. Each caller waits, so the connections bound them.
-    changes: VecDeque<(OverrideChange, ChangeResponder)>,
-    saving: Option<PendingSave>,
-    are_overrides_lost: bool,
-    next_file_check: Instant,
-    /// Whether their file is gone, or a reload has named another, which the next start will read.
-    must_save_again: bool,
     warnings: Rc<Warnings>,
-}
-
-type ChangeResponder = oneshot::Sender<Result<(), ChangeError>>;
-
-/// What the operator has set, on its way to the disk. It takes effect once it is there.
-struct PendingSave {
-    overrides: Overrides,
-    written: LocalBoxFuture<'static, io::Result<()>>,
-    /// Missing if only the file has moved.
-    answer: Option<ChangeResponder>,
-    /// A pause, or its end, touches nothing but the lanes.
-    is_pause: bool,
 }
 
 /// A store that is open, and the control state unless the one in force goes on.
@@ -101,8 +74,7 @@ fn open(config: &Config, to_move: Option<Rc<Control>>, takes_over_order: bool) -
 impl Service {
     pub async fn start(config: Config, log: Rc<dyn Observer>) -> Result<Self, Error> {
         choose_temporary_folder(&config);
-        let overrides =
-            config.state_file.as_deref().map(Overrides::load).transpose().map_err(Error::State)?;
+        let overrides = OverrideSaver::open(config.state_file.clone()).map_err(Error::State)?;
         let (store_events, jobs) = mpsc::unbounded_channel();
         let (commands, taken) = mpsc::unbounded_channel();
         let store_writer = Rc::<StoreWriter>::default();
@@ -130,7 +102,7 @@ impl Service {
             store_events.clone(),
         );
         let mut service = Self {
-            overrides: overrides.unwrap_or_default(),
+            overrides,
             dispatcher: tokio::task::spawn_local(dispatcher.run(jobs, taken, updates)),
             sources: Sources::new(Rc::clone(&state), shared),
             store_writer,
@@ -145,22 +117,8 @@ impl Service {
             has_finished: None,
             next: None,
             stores: JoinSet::new(),
-            changes: VecDeque::new(),
-            saving: None,
-            are_overrides_lost: false,
-            next_file_check: Instant::now(),
-            must_save_again: false,
             warnings: Rc::default(),
         };
-        if let Some(file) = config.state_file.as_deref().filter(|file| Overrides::is_lost(file)) {
-            let detail = format!(
-                "{} is gone, with the sources and the paused hosts that were set through the API. Set them again, or \
-                 restore a backup with `harepost import FILE`",
-                file.display()
-            );
-            service.warnings.raise(WarningKind::StateLost, OVERRIDES, detail);
-            service.are_overrides_lost = true;
-        }
         if matches!(config.store, store::Settings::Embedded(_)) {
             // Before the ports, since a second copy is better told that its store is in use.
             let opened = open(&config, Some(Rc::clone(&service.control)), false).await?;
@@ -177,7 +135,7 @@ impl Service {
     }
 
     pub fn adopt(&mut self, config: Config) -> Result<(), BindError> {
-        let plan = ReloadPlan::new(&config, &self.overrides, &self.sources)?;
+        let plan = ReloadPlan::new(&config, self.overrides.in_force(), &self.sources)?;
         let kept = self.current.as_ref().filter(|current| current.borrow().can_become(&config.store));
         let keeps_control = self.current.is_some() && self.config.control.can_become(&config.control);
         let (kept, to_move) =
@@ -203,15 +161,16 @@ impl Service {
     /// while the service runs, and ends only if its first store refuses. Safe to cancel.
     pub async fn watch(&mut self) -> Error {
         loop {
-            self.begin_saving();
+            self.overrides.begin(&self.config, &self.sources);
             let opened = tokio::select! {
-                Some(written) = async { Some((&mut self.saving.as_mut()?.written).await) } => {
-                    self.finish_saving(written);
+                saved = self.overrides.advance() => {
+                    if let Some(SavedChange { answer, is_pause }) = saved {
+                        let _ = answer.send(self.apply_overrides(is_pause));
+                    }
                     continue;
                 }
                 Some(opened) = async { Some((&mut self.next.as_mut()?.1).await) } => opened,
                 Some(request) = self.requests.recv() => { self.handle_request(request); continue }
-                () = sleep_until(self.next_file_check), if !self.overrides.is_empty() => { self.check_file(); continue }
                 Some(ended) = self.stores.join_next() => { pass_on_panic(ended); continue }
                 Some(ended) = self.sources.tasks.join_next() => { pass_on_panic(ended); continue }
                 ended = &mut self.dispatcher => { pass_on_panic(ended); continue }
@@ -248,7 +207,7 @@ impl Service {
     }
 
     fn take_over(&mut self, config: Config, (control_state, opened): Opened) -> Result<(), BindError> {
-        let plan = ReloadPlan::new(&config, &self.overrides, &self.sources)?;
+        let plan = ReloadPlan::new(&config, self.overrides.in_force(), &self.sources)?;
         // Only now, since whoever waits for this line expects the ports to be open.
         if let store::Settings::Embedded(settings) = &config.store {
             tracing::info!("Jobs are kept in the embedded store in {}", settings.path.display());
@@ -276,14 +235,15 @@ impl Service {
         self.apply(plan);
         let Some((control_state, _pause)) = control_state else { return Ok(()) };
         self.stores.spawn_local(self.control.take_over(control_state));
-        if self.control.is_shared() && !self.overrides.paused.is_empty() {
-            tokio::task::spawn_local(Rc::clone(&self.state).end_own_pauses(self.overrides.paused_hosts()));
+        let overrides = self.overrides.in_force();
+        if self.control.is_shared() && !overrides.paused.is_empty() {
+            tokio::task::spawn_local(Rc::clone(&self.state).end_own_pauses(overrides.paused_hosts()));
         }
         Ok(())
     }
 
     fn set_config(&mut self, config: Config) {
-        self.must_save_again |= config.state_file != self.config.state_file && !self.overrides.is_empty();
+        self.overrides.move_to(config.state_file.clone());
         choose_temporary_folder(&config);
         self.config = config;
     }
@@ -309,7 +269,7 @@ impl Service {
         }
         self.observers.metrics.switch(config.has_source(API_SOURCE));
         self.observers.history.reconfigure(config.history.as_ref());
-        self.control.set_own_pauses(self.overrides.paused.clone());
+        self.control.set_own_pauses(self.overrides.in_force().paused.clone());
         let windows = config.sources.iter().filter_map(|source| source.router.drop_duplicates);
         self.control.set_duplicate_window(windows.max().unwrap_or_default());
         self.control.reconfigure(config.destinations.clone());
@@ -321,127 +281,22 @@ impl Service {
         match request {
             ServiceRequest::Lanes(answer) => _ = self.commands.send(DispatcherCommand::ListLanes(answer)),
             ServiceRequest::Retry(hosts) => _ = self.commands.send(DispatcherCommand::Retry(hosts)),
-            ServiceRequest::OwnSettings(answer) => {
-                let Overrides { sources, paused, .. } = self.overrides.clone();
-                let _ = answer.send(OwnSettings { sources, paused, is_lost: self.are_overrides_lost });
-            }
+            ServiceRequest::OwnSettings(answer) => _ = answer.send(self.overrides.own_settings()),
             ServiceRequest::Change(change @ OverrideChange::Import { is_check: true, .. }, answer) => {
-                let _ = answer.send(self.changed(change).map(drop));
+                let _ = answer.send(self.overrides.changed(change, &self.config, &self.sources).map(drop));
             }
-            ServiceRequest::Change(change, answer) => self.changes.push_back((change, answer)),
+            ServiceRequest::Change(change, answer) => self.overrides.submit(change, answer),
         }
     }
 
-    fn check_file(&mut self) {
-        self.next_file_check = Instant::now() + FILE_CHECK_INTERVAL;
-        let is_gone = |file: &&std::path::Path| !file.metadata().is_ok_and(|file| file.len() > 0);
-        let is_idle = self.saving.is_none() && !self.must_save_again;
-        if let Some(file) = self.config.state_file.as_deref().filter(|_| is_idle).filter(is_gone) {
-            let detail = format!(
-                "{} was deleted or replaced while Harepost ran, and is written again from memory. Find what has done that",
-                file.display()
-            );
-            crate::warnings::report_restored(OVERRIDES, detail);
-            self.must_save_again = true;
-        }
-    }
-
-    fn begin_saving(&mut self) {
-        while self.saving.is_none() {
-            let is_pause = matches!(
-                self.changes.front(),
-                Some((OverrideChange::Pause(_) | OverrideChange::Resume(_), _))
-            );
-            let (overrides, answer) = match self.changes.pop_front() {
-                Some((change, answer)) => (self.changed(change), Some(answer)),
-                None if std::mem::take(&mut self.must_save_again) => (Ok(self.overrides.clone()), None),
-                None => return,
-            };
-            let file = self
-                .config
-                .state_file
-                .as_ref()
-                .ok_or_else(|| ChangeError::NotSaved("set Path in [Store]".into()));
-            match overrides.and_then(|overrides| Ok((overrides.save(file?).boxed_local(), overrides))) {
-                Ok((written, overrides)) => {
-                    self.saving = Some(PendingSave { overrides, written, answer, is_pause })
-                }
-                Err(refused) => _ = answer.map(|answer| answer.send(Err(refused))),
-            }
-        }
-    }
-
-    fn finish_saving(&mut self, written: io::Result<()>) {
-        let Some(PendingSave { overrides, answer, is_pause, .. }) = self.saving.take() else { return };
-        match (written, answer) {
-            (Ok(()), Some(answer)) => _ = answer.send(self.apply_overrides(overrides, is_pause)),
-            (Err(error), Some(answer)) => _ = answer.send(Err(ChangeError::NotSaved(error.to_string()))),
-            (Err(error), None) => {
-                self.next_file_check = Instant::now() + 60 * FILE_CHECK_INTERVAL;
-                tracing::error!(
-                    "The pauses and sources that were set through the API will not outlast a restart: {error}"
-                );
-            }
-            (Ok(()), None) => {}
-        }
-    }
-
-    fn apply_overrides(&mut self, overrides: Overrides, is_pause: bool) -> Result<(), ChangeError> {
-        (self.overrides, self.are_overrides_lost) = (overrides, false);
-        self.warnings.clear(WarningKind::StateLost, OVERRIDES);
+    fn apply_overrides(&mut self, is_pause: bool) -> Result<(), ChangeError> {
+        let overrides = self.overrides.in_force();
         if is_pause {
-            self.control.set_own_pauses(self.overrides.paused.clone());
+            self.control.set_own_pauses(overrides.paused.clone());
             return Ok(());
         }
-        let plan = ReloadPlan::new(&self.config, &self.overrides, &self.sources);
+        let plan = ReloadPlan::new(&self.config, overrides, &self.sources);
         plan.map(|plan| self.apply(plan)).map_err(|error| ChangeError::Invalid(error.cause()))
-    }
-
-    /// What the operator has set, with one change that can work.
-    fn changed(&self, change: OverrideChange) -> Result<Overrides, ChangeError> {
-        let mut overrides = self.overrides.clone();
-        let (mut added, is_import) = (Vec::new(), matches!(change, OverrideChange::Import { .. }));
-        match change {
-            OverrideChange::Source(name, _) if self.config.has_source(&name) => {
-                return Err(ChangeError::InConfig);
-            }
-            OverrideChange::Source(name, None) => {
-                _ = overrides.sources.remove(&name).ok_or(ChangeError::NotFound)?
-            }
-            OverrideChange::Source(name, Some(keys)) => {
-                overrides.sources.insert(name.clone(), keys);
-                added.push(name);
-            }
-            OverrideChange::Pause(pattern) => _ = overrides.paused.insert(pattern.to_string()),
-            OverrideChange::Resume(pattern) => {
-                _ = overrides.paused.take(&pattern.to_string()).ok_or(ChangeError::NotFound)?
-            }
-            OverrideChange::Import { settings, replaces, .. } => {
-                if replaces {
-                    overrides = Overrides::default();
-                }
-                added.extend(settings.sources.keys().cloned());
-                overrides.sources.extend(settings.sources);
-                overrides.paused.extend(settings.paused);
-            }
-        }
-        if overrides.len() > MAX_OVERRIDES {
-            return Err(ChangeError::Invalid(format!(
-                "There may be {MAX_OVERRIDES} such sources and pauses at most"
-            )));
-        }
-        if added.is_empty() {
-            return Ok(overrides);
-        }
-        let plan = ReloadPlan::new(&self.config, &overrides, &self.sources)
-            .map_err(|error| ChangeError::Invalid(error.cause()))?;
-        match added.iter().find_map(|name| Some((name, plan.added.get(name)?.as_ref().err()?))) {
-            Some((name, cause)) if is_import => {
-                Err(ChangeError::Invalid(format!("Source \"{name}\": {cause}. Nothing was changed")))
-            }
-            Some((_, cause)) => Err(ChangeError::Invalid(cause.clone())),
-            None => Ok(overrides),
-        }
     }
 }
 
