@@ -182,8 +182,7 @@ impl StreamReader {
         channel.basic_qos(PREFETCH, Default::default()).await.context(&subject)?;
         let mut arguments = FieldTable::default();
         arguments.insert(OFFSET.into(), from);
-        let consumer =
-            channel.basic_consume(self.name.as_str().into(), "".into(), Default::default(), arguments).await;
+        let consumer = amqp091::begin_consumer(&channel, &self.name, "", arguments).await;
         (self.subscription, self.unacked) =
             (Some((channel, self.read_ahead.pace(consumer.context(&subject)?))), (0, 0));
         Ok(())

@@ -3,7 +3,9 @@
 use serde_json::json;
 
 use crate::http_api::API;
+use crate::order::{assert_in_order, config, job, post};
 use crate::support::broker::Broker;
+use crate::support::client::persistent;
 use crate::support::http::Caller;
 use crate::support::rig::Rig;
 use crate::support::until;
@@ -35,4 +37,36 @@ fn with_its_node_frozen_an_instance_moves_on_and_does_not_take_its_own_consumers
 
     nodes[0].freeze(false);
     until("the node to be used again", || !api.get("/api/v1/status").body.contains("node_lost"));
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_consumer_that_begins_after_it_was_given_up_holds_no_job() {
+    // The relay stands for the node that is lost, and queues that do not answer for those without a leader.
+    let (broker, mut rig) = (Broker::shared(), Rig::new(""));
+    let lost_node = rig.add_relay(broker);
+    rig.configure(&config("fifo", &format!("[Connection]\nRabbitmqURL = {}", broker.url())));
+    let _service = rig.start();
+    post(&rig, [job(&rig, "k", 0)]);
+    assert_in_order(&rig.receiver, 1, 1);
+    let (main, order) = (rig.queue(""), rig.queue("_order_"));
+    let on_each_queue = |call: &str| {
+        broker.eval(&format!(
+            r#"[{call} || Q <- rabbit_amqqueue:list(),
+                re:run(element(4, amqqueue:get_name(Q)), "^({main}$|{order})") /= nomatch]"#
+        ))
+    };
+
+    on_each_queue("sys:suspend(element(1, amqqueue:get_pid(Q)))");
+    drop(lost_node);
+    rig.wait_for_error(&format!("Could not consume from queue {main}: the queue's leader"));
+    rig.wait_for_error(&format!("Could not consume from queue {order}"));
+    on_each_queue("sys:resume(element(1, amqqueue:get_pid(Q)))");
+
+    until("one consumer on each queue", || {
+        on_each_queue("length(rabbit_amqqueue:consumers(Q)) == 1") == "[true, true]"
+    });
+    rig.client
+        .publish(&main, (1..100).map(|number| (job(&rig, "k", number).to_string().into(), persistent(&[]))));
+    assert_in_order(&rig.receiver, 1, 100);
 }

@@ -306,7 +306,34 @@ async fn consume_as(
     if consumer_timeout == ConsumerTimeout::Lifted {
         arguments.insert("x-consumer-timeout".into(), AMQPValue::LongLongInt(CONSUMER_TIMEOUT.into()));
     }
-    ask_leader(channel.basic_consume(queue.into(), tag.into(), Default::default(), arguments)).await
+    ask_leader(begin_consumer(channel, queue, tag, arguments)).await
+}
+
+/// Begins a consumer. If this is dropped before the broker has answered, the channel is closed.
+///
+/// lapin would keep that consumer, its channel and its connection for good, with nobody to read the deliveries. A
+/// cancel would not do, since the next consumer of an order queue would overtake the messages that this one holds.
+pub async fn begin_consumer(
+    channel: &Channel,
+    queue: &str,
+    tag: &str,
+    arguments: FieldTable,
+) -> lapin::Result<Consumer> {
+    let mut unanswered = CloseOnDrop(Some(channel.clone()));
+    let consumer = channel.basic_consume(queue.into(), tag.into(), Default::default(), arguments).await;
+    unanswered.0 = None;
+    consumer
+}
+
+/// Closes its channel when it is dropped, whoever else holds that channel.
+struct CloseOnDrop(Option<Channel>);
+
+impl Drop for CloseOnDrop {
+    fn drop(&mut self) {
+        if let (Some(channel), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current()) {
+            runtime.spawn(async move { channel.close(200, "OK".into()).await });
+        }
+    }
 }
 
 pub async fn cancel(channel: &Channel, tag: ShortString) -> lapin::Result<()> {
@@ -337,7 +364,7 @@ pub async fn check_type(connection: &Connection, queue: &str) -> Result<Consumer
     channel.basic_qos(0, Default::default()).await.context(&subject)?;
     let mut arguments = FieldTable::default();
     arguments.insert("x-stream-offset".into(), message::text_value("next"));
-    match channel.basic_consume(queue.into(), "".into(), Default::default(), arguments).await {
+    match begin_consumer(&channel, queue, "", arguments).await {
         Err(error) => match Error::new(&subject, &error).refusal {
             Some(Refusal::IsStream) => Err(Error::permanent(subject, IS_A_STREAM)),
             Some(Refusal::IsQuorumQueue) => Ok(ConsumerTimeout::Lifted),

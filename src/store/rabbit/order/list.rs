@@ -168,7 +168,7 @@ async fn subscribe(connection: &Connection, settings: &Settings) -> Result<(Chan
     channel.basic_qos(PREFETCH, Default::default()).await.context(SUBJECT)?;
     let (name, mut arguments) = (Queue::OrderList.name(settings), FieldTable::default());
     arguments.insert("x-stream-offset".into(), text_value("first"));
-    let records = channel.basic_consume(name.into(), "".into(), Default::default(), arguments).await;
+    let records = amqp091::begin_consumer(&channel, &name, "", arguments).await;
     Ok((channel, records.context(SUBJECT)?))
 }
 
