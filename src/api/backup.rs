@@ -28,7 +28,7 @@ pub struct ImportReport {
     cancellations: usize,
     /// Whether it lets the jobs go on that were held since the state was lost.
     ends_loss: bool,
-    /// What is left out.
+    /// What is left out, or looks wrong.
     warnings: Vec<String>,
 }
 

@@ -22,6 +22,8 @@ use crate::disk::on_disk;
 const VERSION: u32 = 1;
 /// A cancellation from further ahead would end jobs that other instances accept until then.
 const LONGEST_CLOCK_SKEW: std::time::Duration = std::time::Duration::from_secs(86_400);
+/// September 2001 in Unix milliseconds. Any time that was given in seconds is below it.
+const EARLIEST_LIKELY_TIME: i64 = 1_000_000_000_000;
 
 /// All that was set at run time, secrets included.
 #[derive(Default, Serialize, Deserialize, JsonSchema)]
@@ -162,6 +164,13 @@ impl Backup {
             let url = url.map(|url| hash("The pause of", &name, &url)).transpose()?;
             let pause = DestinationPause { reason: clip(&reason, 200).into(), url };
             changes.push(Change::DestinationPause(name, Some(pause)));
+        }
+        // No error, since a machine whose clock was never set exports such times.
+        if let Some((hex, _)) = self.cancellations.iter().find(|(_, at)| **at < EARLIEST_LIKELY_TIME) {
+            warnings.push(format!(
+                "Cancellation \"{}\" is from before 2001, and ends no later job. Times are in Unix milliseconds",
+                clip(hex, 200)
+            ));
         }
         for (hex, at) in std::mem::take(&mut self.cancellations) {
             if at <= 0 || Time(at) > now + LONGEST_CLOCK_SKEW {

@@ -225,6 +225,20 @@ fn a_bad_import_names_its_entry_and_changes_nothing_and_only_an_admin_may_export
 }
 
 #[test]
+fn an_import_warns_of_cancellations_whose_time_is_in_seconds() {
+    let rig = Rig::with_api("");
+    let _service = rig.start();
+    let import = |at: i64| {
+        let backup = json!({"version": 1, "cancellations": {"0".repeat(32): at}});
+        fs::write(rig.path("backup"), backup.to_string()).unwrap();
+        rig.run(&["import", "backup", "conf"]).stderr
+    };
+    let now = crate::support::unix_millis();
+    assert!(import(now / 1000).contains("milliseconds"));
+    assert_eq!(import(now), "");
+}
+
+#[test]
 fn edit_changes_only_its_keys_and_set_says_which_secrets_it_removes() {
     let rig = Rig::with_api("");
     let _service = rig.start();
@@ -237,6 +251,13 @@ fn edit_changes_only_its_keys_and_set_says_which_secrets_it_removes() {
     assert_eq!(run(&["edit", "a", "url=http://h/new", "Rate="]).stderr, "");
     let keys =
         json!({"url": ["http://h/new"], "SigningSecret": [SIGNING_SECRET], "Header": ["X-A: 1", "X-B: 2"]});
+    assert_eq!(export(&rig)["destinations"]["a"], keys);
+    let misspelt = run(&["edit", "a", "SigningSecrte="]);
+    assert!(
+        misspelt.code == Some(1) && misspelt.stderr.contains("did you mean SigningSecret?"),
+        "{misspelt:?}"
+    );
+    assert_eq!(run(&["edit", "a", "Rate=", "BatchFormat=", "OAuthScope="]).code, Some(0));
     assert_eq!(export(&rig)["destinations"]["a"], keys);
     assert_eq!(run(&["edit", "a", "Header=X-B: 3"]).stderr, "Warning: this has removed Header x-a.\n");
     assert!(

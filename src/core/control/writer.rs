@@ -234,8 +234,16 @@ impl ControlRequest {
             Self::Patch(name, changes) => {
                 let mut keys: Map<_, _> = serde_json::from_str(&stored(name)?.keys)
                     .map_err(|_| ChangeRefusal::Invalid("Its stored keys are damaged".into()))?;
+                let is_stored = |key: &str| keys.keys().any(|stored| is_same_key(stored, key));
+                let unset = changes.iter().filter(|(key, value)| value.is_null() && !is_stored(key));
+                let unset = Vec::from_iter(unset.map(|(key, _)| (key.clone(), Json::from(""))));
                 keys.retain(|key, _| !changes.keys().any(|changed| is_same_key(changed, key)));
                 keys.extend(changes.clone().into_iter().filter(|(_, value)| !value.is_null()));
+                // An empty text sets nothing but has its key checked, so the removal of a misspelt key is refused.
+                if !unset.is_empty() {
+                    let checked = keys.clone().into_iter().chain(unset).collect();
+                    rules.check(name, &checked).map_err(ChangeRefusal::Invalid)?;
+                }
                 (checked_destination(name, keys, rules)?, name)
             }
             Self::Delete(name) => (stored(name).map(|_| Change::Destination(name.clone(), None))?, name),
