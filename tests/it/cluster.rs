@@ -4,8 +4,8 @@ use serde_json::json;
 
 use crate::http_api::API;
 use crate::order::{assert_in_order, config, job, post};
+use crate::order_on_rabbit::publish;
 use crate::support::broker::Broker;
-use crate::support::client::persistent;
 use crate::support::http::Caller;
 use crate::support::rig::Rig;
 use crate::support::until;
@@ -66,7 +66,6 @@ fn a_consumer_that_begins_after_it_was_given_up_holds_no_job() {
     until("one consumer on each queue", || {
         on_each_queue("length(rabbit_amqqueue:consumers(Q)) == 1") == "[true, true]"
     });
-    rig.client
-        .publish(&main, (1..100).map(|number| (job(&rig, "k", number).to_string().into(), persistent(&[]))));
+    publish(&rig, "", (1..100).map(|number| job(&rig, "k", number)));
     assert_in_order(&rig.receiver, 1, 100);
 }

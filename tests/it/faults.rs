@@ -71,7 +71,7 @@ fn loses_nothing(layout: Layout, order: Order, faults: &[Fault]) {
     let report = run.finish();
     println!("{layout:?}: {report}");
     assert!(report.is_sound() && report.acknowledged > 500 && report.dead > 0 && report.cancelled > 0);
-    assert!(report.replayed > 0 && (report.ordered > 100 || order == Order::Unused));
+    assert!(report.answers > 50 && report.replayed > 0 && (report.ordered > 100 || order == Order::Unused));
 }
 
 #[test]

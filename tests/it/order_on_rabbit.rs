@@ -16,7 +16,7 @@ use crate::support::receiver::{Receiver, Reply, status};
 use crate::support::rig::Rig;
 use crate::support::{free_port, until};
 
-fn publish(rig: &Rig, suffix: &str, jobs: impl Iterator<Item = serde_json::Value>) {
+pub fn publish(rig: &Rig, suffix: &str, jobs: impl Iterator<Item = serde_json::Value>) {
     rig.client.publish(&rig.queue(suffix), jobs.map(|job| (job.to_string().into_bytes(), persistent(&[]))));
 }
 

@@ -165,6 +165,7 @@ impl Run {
 
     pub fn finish(mut self) -> Report {
         super::until("a cancel, a replay and a dead letter that stays", || self.tally.has_each_end());
+        super::until("enough answered changes to judge by", || self.tally.answered() > 50);
         self.publishers.pause(true);
         let settings = self.operators.stop();
         let (began, lost) = (Instant::now(), self.settle());

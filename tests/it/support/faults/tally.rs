@@ -296,6 +296,10 @@ impl Tally {
             && self.answers().replays.iter().any(|(_, replayed)| *replayed > 0)
     }
 
+    pub fn answered(&self) -> usize {
+        self.answers().count
+    }
+
     /// Those that have no outcome, or whose publisher or operator has not been told it.
     pub fn missing(&self) -> Vec<usize> {
         let is_complete = |number, job: &Job| {
