@@ -13,6 +13,7 @@ use crate::support::broker::{Broker, LEAST_PERMISSIONS, queue_term};
 use crate::support::http::Caller;
 use crate::support::process::Signal;
 use crate::support::relay::Relay;
+use crate::support::rig::Rig;
 use crate::support::{unix_millis, until};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -145,8 +146,8 @@ impl Fault {
                 limit_files(stage, Some(8));
                 cut(stage);
             }),
-            ClockAhead => step_clock(stage, CLOCK_STEP),
-            ClockBehind => step_clock(stage, -CLOCK_STEP),
+            ClockAhead => step_clock(&copy.rig, CLOCK_STEP),
+            ClockBehind => step_clock(&copy.rig, -CLOCK_STEP),
             BrokerKill => {
                 if stage.brokers.len() > 1 {
                     stage.victim.1 = stage.node(&stage.brokers[0].leader(QUEUE));
@@ -231,9 +232,7 @@ impl Fault {
             BadReload => fs::write(copy.rig.path("conf"), &copy.config).unwrap(),
             FullDisk => fs::remove_file(filler(stage)).unwrap(),
             FewFiles => limit_files(stage, getrlimit(Resource::Nofile).maximum),
-            ClockAhead | ClockBehind => {
-                stage.copies.iter().for_each(|copy| fs::write(copy.rig.path("clock"), "+0").unwrap())
-            }
+            ClockAhead | ClockBehind => stage.copies.iter().for_each(|copy| step_clock(&copy.rig, 0)),
             MemoryAlarm => stage.brokers[0].memory_alarm(false),
             WritesForbidden => permit(stage, LEAST_PERMISSIONS[1]),
             DeliveryLimit | MaxLength | Expires => stage.brokers[0].clear_policy(ALL_QUEUES),
@@ -294,8 +293,8 @@ fn limit_files(stage: &Stage, current: Option<u64>) {
     prlimit(Some(stage.copies[stage.victim.0].running().id()), Resource::Nofile, limit).unwrap();
 }
 
-fn step_clock(stage: &Stage, seconds: i64) {
-    let rig = &stage.copies[stage.victim.0].rig;
+/// Returns once the instance shows the new time, since libfaketime reads its file only every second.
+fn step_clock(rig: &Rig, seconds: i64) {
     fs::write(rig.path("clock"), format!("{seconds:+}")).unwrap();
     until("its clock to step", || {
         let head = Caller::to(rig.port).get("/healthz").head;

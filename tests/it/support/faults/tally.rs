@@ -66,6 +66,9 @@ struct Job {
     may_be_cancelled: bool,
     is_cancelled: bool,
     may_be_early: bool,
+    /// How long after it was sent its cancel was answered, and it was first delivered.
+    cancelled_after: Duration,
+    delivered_after: Option<Duration>,
     /// The moves that had been answered when it was sent.
     moves: usize,
     may_be_replayed: bool,
@@ -137,6 +140,8 @@ impl Tally {
             may_be_cancelled: false,
             is_cancelled: false,
             may_be_early: false,
+            cancelled_after: Duration::ZERO,
+            delivered_after: None,
             moves: self.answers().moves,
             may_be_replayed: false,
             deliveries: 0,
@@ -182,7 +187,8 @@ impl Tally {
 
     pub fn cancel(&self, number: usize) {
         let job = &mut self.jobs()[number];
-        job.is_cancelled = job.sent.elapsed() + Duration::from_secs(1) <= CANCEL_DELAY;
+        job.cancelled_after = job.sent.elapsed();
+        job.is_cancelled = job.cancelled_after + Duration::from_secs(1) <= CANCEL_DELAY;
     }
 
     pub fn count_answer(&self) {
@@ -254,6 +260,7 @@ impl Tally {
             Kind::FailsOnce if !std::mem::replace(&mut job.has_failed, true) => 500,
             _ => {
                 job.deliveries += 1;
+                job.delivered_after.get_or_insert(job.sent.elapsed());
                 job.may_be_early |= self.is_clock_ahead.load(SeqCst);
                 200
             }
@@ -319,9 +326,12 @@ impl Tally {
         let wrongly_dead = jobs.iter().filter(|job| job.is_dead && job.kind != Kind::Rejected).count();
         assert_eq!(wrongly_dead, 0, "jobs that could have been delivered became dead letters");
         let cancelled = || jobs.iter().enumerate().filter(|(_, job)| job.is_cancelled && !job.may_be_early);
-        let sent = cancelled().filter(|(_, job)| job.deliveries > 0);
-        broken_answers
-            .extend(sent.map(|(number, job)| format!("job {number} of {:?} came after its cancel", job.way)));
+        broken_answers.extend(cancelled().filter_map(|(number, job)| {
+            let (way, cancelled, came) = (job.way, job.cancelled_after, job.delivered_after?);
+            Some(format!(
+                "job {number} of {way:?} was cancelled after {cancelled:.1?}, and came after {came:.1?}"
+            ))
+        }));
         Report {
             answers: answers.count,
             replayed: answers.replays.iter().map(|(_, replayed)| replayed).sum(),
