@@ -11,7 +11,7 @@ use crate::core::time::{Now, Tick, Time, ticks};
 
 /// A retry or a recall can move a job without its meeting a cancellation, but only to a wait of up to this.
 pub const LONGEST_UNSEEN_MOVE: Duration = Duration::from_secs(3600);
-/// The time for a job to get from its wait queue through the main queue. After a crash RabbitMQ takes three minutes.
+/// The time for a job to get from its wait queue through the main queue. After a crash RabbitMQ takes up to six minutes.
 const TRANSIT: Duration = Duration::from_secs(600);
 
 /// What one look at all queues has found.

@@ -24,8 +24,8 @@ pub use receivers::Mood;
 pub use stage::{Layout, Length, Stage};
 use tally::Tally;
 
-/// RabbitMQ takes three minutes to repeat a move between queues that a crash interrupted, and up
-/// to six to take back what an AMQP 1.0 connection held when it fell silent.
+/// RabbitMQ takes up to six minutes to repeat a move between queues that has failed, and as long to take
+/// back what an AMQP 1.0 connection held when it fell silent.
 const PATIENCE: Duration = Duration::from_secs(420);
 /// How long a node gets to catch up, before another is lost.
 const NODE_RECOVERY: Duration = Duration::from_secs(15);
