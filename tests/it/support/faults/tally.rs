@@ -62,12 +62,11 @@ struct Job {
     has_overtaken: bool,
     has_arrived: bool,
     sent: Instant,
-    /// Whether a cancel was asked for, and whether it was answered a second before the job was due.
+    /// Whether a cancel was asked for.
     may_be_cancelled: bool,
-    is_cancelled: bool,
     may_be_early: bool,
     /// How long after it was sent its cancel was answered, and it was first delivered.
-    cancelled_after: Duration,
+    cancelled_after: Option<Duration>,
     delivered_after: Option<Duration>,
     /// The moves that had been answered when it was sent.
     moves: usize,
@@ -78,6 +77,13 @@ struct Job {
     was_deleted: bool,
     has_called_back: bool,
     has_notified: bool,
+}
+
+impl Job {
+    /// Whether its cancel was answered a second before the job was due.
+    fn is_cancelled(&self) -> bool {
+        self.cancelled_after.is_some_and(|after| after + Duration::from_secs(1) <= CANCEL_DELAY)
+    }
 }
 
 /// For a job that is cancelled, only the callback shows that it has ended.
@@ -138,9 +144,8 @@ impl Tally {
             has_arrived: false,
             sent: Instant::now(),
             may_be_cancelled: false,
-            is_cancelled: false,
             may_be_early: false,
-            cancelled_after: Duration::ZERO,
+            cancelled_after: None,
             delivered_after: None,
             moves: self.answers().moves,
             may_be_replayed: false,
@@ -187,8 +192,7 @@ impl Tally {
 
     pub fn cancel(&self, number: usize) {
         let job = &mut self.jobs()[number];
-        job.cancelled_after = job.sent.elapsed();
-        job.is_cancelled = job.cancelled_after + Duration::from_secs(1) <= CANCEL_DELAY;
+        job.cancelled_after = Some(job.sent.elapsed());
     }
 
     pub fn count_answer(&self) {
@@ -298,7 +302,7 @@ impl Tally {
     /// Whether a job has been cancelled, one replayed, and one is a dead letter that will not be.
     pub fn has_each_end(&self) -> bool {
         let jobs = self.jobs();
-        jobs.iter().any(|job| job.is_cancelled && job.sent.elapsed() < CANCEL_DELAY)
+        jobs.iter().any(|job| job.is_cancelled() && job.sent.elapsed() < CANCEL_DELAY)
             && jobs.iter().step_by(KEEP_DEAD_EVERY).any(|job| job.has_notified)
             && self.answers().replays.iter().any(|(_, replayed)| *replayed > 0)
     }
@@ -325,9 +329,9 @@ impl Tally {
         broken_answers.append(&mut answers.broken);
         let wrongly_dead = jobs.iter().filter(|job| job.is_dead && job.kind != Kind::Rejected).count();
         assert_eq!(wrongly_dead, 0, "jobs that could have been delivered became dead letters");
-        let cancelled = || jobs.iter().enumerate().filter(|(_, job)| job.is_cancelled && !job.may_be_early);
+        let cancelled = || jobs.iter().enumerate().filter(|(_, job)| job.is_cancelled() && !job.may_be_early);
         broken_answers.extend(cancelled().filter_map(|(number, job)| {
-            let (way, cancelled, came) = (job.way, job.cancelled_after, job.delivered_after?);
+            let (way, cancelled, came) = (job.way, job.cancelled_after?, job.delivered_after?);
             Some(format!(
                 "job {number} of {way:?} was cancelled after {cancelled:.1?}, and came after {came:.1?}"
             ))
