@@ -14,8 +14,8 @@ use serde::Serialize;
 
 use crate::core::named::named;
 
-/// One kind of skip is logged this often at most.
-const SKIP_LOG_INTERVAL: Duration = Duration::from_secs(10);
+/// One kind of skip, or one warning that ends by itself, is logged this often at most.
+const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 named! {
     /// The cause of a warning. `docs/troubleshooting.md` explains each.
@@ -97,10 +97,16 @@ struct SkipCount {
     logged: Option<Instant>,
 }
 
+/// When a warning that ends by itself was last logged, and when it ends.
+struct WarningTimes {
+    logged: Instant,
+    end: Instant,
+}
+
 static STANDING: Mutex<BTreeMap<(WarningKind, String, u64), String>> = Mutex::new(BTreeMap::new());
-/// The owner of the warnings that end by themselves, and when each does.
+/// The owner of the warnings that end by themselves.
 static TIMED: Warnings = Warnings(u64::MAX);
-static ENDS: Mutex<BTreeMap<(WarningKind, String), Instant>> = Mutex::new(BTreeMap::new());
+static TIMES: Mutex<BTreeMap<(WarningKind, String), WarningTimes>> = Mutex::new(BTreeMap::new());
 static SKIPPED: Mutex<BTreeMap<Skip, SkipCount>> = Mutex::new(BTreeMap::new());
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -146,14 +152,22 @@ impl Drop for Warnings {
 }
 
 /// Raises a warning whose cause cannot be seen to end. It stands for this long after it was last raised.
+/// Its text changes only with a new line in the log, so that no cause shows in the status alone.
 pub fn raise_for(time: Duration, kind: WarningKind, subject: &str, detail: impl Display) {
     end_overdue();
-    lock(&ENDS).insert((kind, subject.to_owned()), Instant::now() + time);
-    TIMED.raise(kind, subject, detail);
+    let (now, detail, mut all) = (Instant::now(), detail.to_string(), lock(&TIMES));
+    let times = all.entry((kind, subject.to_owned())).or_insert(WarningTimes { logged: now, end: now });
+    times.end = now + time;
+    let is_other = lock(&STANDING).get(&(kind, subject.to_owned(), TIMED.0)).map(|shown| *shown != detail);
+    if is_other.is_none_or(|is_other| is_other && now >= times.logged + LOG_INTERVAL) {
+        times.logged = now;
+        TIMED.clear(kind, subject);
+        TIMED.raise(kind, subject, detail);
+    }
 }
 
 fn end_overdue() {
-    lock(&ENDS).retain(|(kind, subject), end| Instant::now() < *end || !TIMED.clear(*kind, subject));
+    lock(&TIMES).retain(|(kind, subject), times| Instant::now() < times.end || !TIMED.clear(*kind, subject));
 }
 
 pub fn standing() -> Vec<Warning> {
@@ -173,7 +187,7 @@ impl Skip {
         let mut skipped = lock(&SKIPPED);
         let tally = skipped.entry(self).or_default();
         tally.total += count as u64;
-        if count > 0 && tally.logged.is_none_or(|logged| logged.elapsed() >= SKIP_LOG_INTERVAL) {
+        if count > 0 && tally.logged.is_none_or(|logged| logged.elapsed() >= LOG_INTERVAL) {
             tally.logged = Some(Instant::now());
             tracing::warn!("{detail} ({} so far)", tally.total);
         }
@@ -204,5 +218,16 @@ mod tests {
         assert!(first.clear(WarningKind::Alarm, "test") && !first.clear(WarningKind::Alarm, "test"));
         drop(second);
         assert_eq!(count(), 0);
+    }
+
+    #[test]
+    fn a_warning_that_ends_by_itself_changes_its_text_only_when_it_is_logged_again() {
+        let raise = |text| {
+            raise_for(RESTORED_TIME, WarningKind::BrokerLimit, "timed", text);
+            standing().into_iter().find(|warning| warning.subject == "timed").unwrap().detail
+        };
+        assert_eq!([raise("first"), raise("second")], ["first", "first"]);
+        lock(&TIMES).get_mut(&(WarningKind::BrokerLimit, "timed".into())).unwrap().logged -= LOG_INTERVAL;
+        assert_eq!([raise("third"), raise("fourth")], ["third", "third"]);
     }
 }
