@@ -59,6 +59,8 @@ pub struct CaughtUp {
     pub base: Offset,
     pub last: Offset,
     pub skipped: usize,
+    /// The furthest that a heartbeat has named.
+    pub fenced_through: Option<Offset>,
     /// Whether a secret that is on its way out is still needed to read it.
     pub needs_old_secret: bool,
     /// Whether nothing was missing from its start.
@@ -154,9 +156,12 @@ impl CatchUp {
             guard: ReplayGuard::default(),
         });
         parts.iter().for_each(|part| part.apply(&mut state, |_, _| ()));
+        let mut fenced_through = None;
         for (offset, mut record) in self.records {
             if !guard.admits(offset, &record) {
                 skipped += 1;
+            } else if let RecordBody::Heartbeat { fenced_through: said, .. } = record.body {
+                fenced_through = fenced_through.max(said);
             } else if matches!(record.body, RecordBody::Changes(_)) {
                 record.take_changes().inspect(|list| list.apply(&mut state, |_, _| ()));
             }
@@ -167,6 +172,7 @@ impl CatchUp {
             base: seen + 1,
             last: self.last.unwrap_or(-1),
             skipped,
+            fenced_through,
             needs_old_secret: self.last_under_old_secret > Some(seen),
             is_complete,
             has_earlier_snapshot: parts.iter().any(|part| part.revisions.is_none()),

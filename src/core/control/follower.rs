@@ -133,7 +133,14 @@ impl Follower {
 
     /// Goes on from what has been read. Gives back the state that the stream has.
     pub fn join(&mut self, read: CaughtUp, now: Tick) -> ControlState {
-        self.peers.suspect(read.guard.writers().filter(|&writer| writer != self.id), now);
+        let others = |are_fenced: bool| {
+            let writers = read.guard.writers().filter(|&(writer, _)| writer != self.id);
+            let is_wanted = |&(_, last): &(u64, Offset)| (Some(last) <= read.fenced_through) == are_fenced;
+            Vec::from_iter(writers.filter(is_wanted).map(|(writer, _)| writer))
+        };
+        let (unfenced, fenced) = (others(false), others(true));
+        self.peers.suspect(unfenced, now);
+        self.peers.suspect_fenced(fenced, now);
         self.link = Some(StreamLink {
             wants_snapshot: read.needs_old_secret || !read.is_complete || read.has_earlier_snapshot,
             guard: read.guard,
@@ -282,7 +289,9 @@ impl Follower {
             link.heartbeats.push_back((self.number + 1, now));
             (link.next_heartbeat, link.owes_heartbeat) = (now + HEARTBEAT_INTERVAL, false);
             let (consumers, hides, raises_fences) = (self.consumers, self.hides, self.fences.is_some());
-            self.send(RecordBody::Heartbeat { consumers, hides, raises_fences }, ChangeList::default());
+            let fenced_through = raises_fences.then(|| self.peers.read_by_unfenced().min(link.seen));
+            let heartbeat = RecordBody::Heartbeat { consumers, hides, raises_fences, fenced_through };
+            self.send(heartbeat, ChangeList::default());
         }
     }
 
@@ -291,7 +300,7 @@ impl Follower {
         let Some(link) = self.link.as_ref().filter(|link| !link.is_blocked) else { return Ok(()) };
         let waits_since = link.heartbeats.front().map(|(_, sent)| link.read_back.1.max(*sent));
         let mut peers = std::mem::take(&mut self.peers);
-        peers.expire(|heard| self.have_leases_ended(heard, now));
+        peers.expire(now, |heard| self.have_leases_ended(heard, now));
         self.peers = peers;
         if waits_since.is_some_and(|since| now > since + SILENCE_TIMEOUT) {
             Err(LinkFault::Silent)

@@ -21,6 +21,8 @@ struct OtherInstance {
     heartbeat: Option<(usize, u64)>,
     is_earlier_release: bool,
     raises_fences: bool,
+    /// Whether another has passed it over already. Then only an alarm can have given it a lease.
+    is_fenced: bool,
 }
 
 /// The other instances that may hold a lease.
@@ -30,15 +32,22 @@ pub struct Peers(BTreeMap<u64, OtherInstance>);
 impl Peers {
     /// Takes each of these writers, and each known peer, to have begun a lease just now.
     pub fn suspect(&mut self, writers: impl IntoIterator<Item = u64>, now: Tick) {
-        writers.into_iter().for_each(|writer| _ = self.0.entry(writer).or_default());
+        writers.into_iter().for_each(|writer| self.0.entry(writer).or_default().is_fenced = false);
         self.0.values_mut().for_each(|peer| (peer.heard, peer.seen) = (now, -1));
+    }
+
+    /// The same for writers that another has passed over. What is known of them here counts for more.
+    pub fn suspect_fenced(&mut self, writers: impl IntoIterator<Item = u64>, now: Tick) {
+        let fenced = || OtherInstance { heard: now, seen: -1, is_fenced: true, ..Default::default() };
+        writers.into_iter().for_each(|writer| _ = self.0.entry(writer).or_insert_with(fenced));
     }
 
     pub fn hear(&mut self, record: &Record, now: Tick) {
         let peer = self.0.entry(record.writer).or_default();
         (peer.heard, peer.seen, peer.is_earlier_release) = (now, record.seen, record.revisions.is_none());
+        peer.is_fenced = false;
         match record.body {
-            RecordBody::Heartbeat { consumers, hides, raises_fences } => {
+            RecordBody::Heartbeat { consumers, hides, raises_fences, .. } => {
                 (peer.heartbeat, peer.raises_fences) = (Some((consumers, hides)), raises_fences)
             }
             RecordBody::Leave => _ = self.0.remove(&record.writer),
@@ -47,17 +56,26 @@ impl Peers {
     }
 
     /// Forgets those whose leases from the time that they were last heard `have_ended`.
-    pub fn expire(&mut self, have_ended: impl Fn(Tick) -> bool) {
-        self.0.retain(|_, peer| !have_ended(peer.heard));
+    pub fn expire(&mut self, now: Tick, have_ended: impl Fn(Tick) -> bool) {
+        self.0.retain(|_, peer| !(have_ended(peer.heard) || (peer.is_fenced && peer.heard + LEASE <= now)));
     }
 
-    /// When each was last heard.
+    fn unfenced(&self) -> impl Iterator<Item = &OtherInstance> {
+        self.0.values().filter(|peer| !peer.is_fenced)
+    }
+
+    /// When each that would need a fence was last heard.
     pub fn heard(&self) -> impl Iterator<Item = Tick> {
-        self.0.values().map(|peer| peer.heard)
+        self.unfenced().map(|peer| peer.heard)
     }
 
     pub fn all_raise_fences(&self) -> bool {
-        self.0.values().all(|peer| peer.raises_fences)
+        self.unfenced().all(|peer| peer.raises_fences)
+    }
+
+    /// The last record that all have read who would need a fence. Their own last records are later.
+    pub fn read_by_unfenced(&self) -> Offset {
+        self.unfenced().map(|peer| peer.seen).min().unwrap_or(Offset::MAX)
     }
 
     /// The last record that all have read.

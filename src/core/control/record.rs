@@ -58,6 +58,9 @@ pub enum RecordBody {
         /// Whether its writer raises a fence before it passes over another.
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         raises_fences: bool,
+        /// No fence is needed for a writer whose last record is no later than this: it has been passed over.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        fenced_through: Option<Offset>,
     },
     Leave,
     Changes(Box<RawValue>),
@@ -93,9 +96,9 @@ impl ReplayGuard {
         is_new
     }
 
-    /// The writers that have not left, and so may hold a lease.
-    pub fn writers(&self) -> impl Iterator<Item = u64> {
-        self.0.iter().filter(|(_, (number, _))| *number != LEFT).map(|(&writer, _)| writer)
+    /// The writers that have not left, and so may hold a lease, each with the offset of its last record.
+    pub fn writers(&self) -> impl Iterator<Item = (u64, Offset)> {
+        self.0.iter().filter(|(_, (number, _))| *number != LEFT).map(|(&writer, &(_, last))| (writer, last))
     }
 }
 

@@ -207,7 +207,7 @@ impl<T> Replica<T> {
 
     pub fn fence_task(&self, now: Tick) -> Option<FenceTask> {
         let follower = self.follower.as_ref()?;
-        let unread = self.applied.iter().filter(|batch| batch.offset > follower.peers.read_by_all());
+        let unread = self.applied.iter().filter(|batch| batch.offset > follower.peers.read_by_unfenced());
         follower.fence_task(unread.map(|batch| batch.read_at), now)
     }
 

@@ -146,6 +146,18 @@ impl ModelInstance {
         *self = Self { file, uplink, starts_at: Some(until), ..Self::new(self.skew) };
     }
 
+    /// Says that it leaves, and starts again.
+    pub fn restart(&mut self, until: Tick) {
+        self.replica.follower().into_iter().for_each(|follower| follower.leave());
+        self.transmit();
+        self.kill(until);
+    }
+
+    fn transmit(&mut self) {
+        let records = std::iter::from_fn(|| self.replica.poll_transmit());
+        self.uplink.extend(records.map(|record| serde_json::to_string(&record).unwrap()));
+    }
+
     pub fn cut(&mut self, now: Tick) {
         self.replica.disconnect();
         self.link = Err(now + 100);
@@ -191,8 +203,7 @@ impl ModelInstance {
         }
         self.replica.advance(&AnyKeys, !self.wants_reload, now);
         self.saving = self.saving.take().or_else(|| self.replica.poll_save());
-        let records = std::iter::from_fn(|| self.replica.poll_transmit());
-        self.uplink.extend(records.map(|record| serde_json::to_string(&record).unwrap()));
+        self.transmit();
         let mut answers = Vec::new();
         while let Some(event) = self.replica.poll_event() {
             match event {

@@ -113,7 +113,7 @@ impl ControlWorld {
         let (index, until) =
             (self.random.usize(..self.instances.len()), self.now + self.random.u64(..12_000));
         let (now, instance) = (self.now, &mut self.instances[index]);
-        match (self.random.u8(..18), &mut self.stream) {
+        match (self.random.u8(..19), &mut self.stream) {
             (0, _) => instance.kill(until),
             (1, _) => instance.wants_reload = true,
             (2, _) => instance.frozen_until = until,
@@ -139,6 +139,7 @@ impl ControlWorld {
                 (instance.up_stalled_until, instance.down_stalled_until) = (until + 30_000, until + 30_000);
                 instance.fence_stalled_until = self.random.u64(now..until + 30_000);
             }
+            (15, Some(_)) => instance.restart(until),
             _ if instance.is_current(now) => {
                 let since = self.random.bool().then_some(now as i64);
                 let name = self.random.choice(NAMES).unwrap().into();

@@ -173,3 +173,21 @@ fn what_an_earlier_release_leaves_out_of_its_snapshot_is_put_back_and_nothing_st
     let state = world.instances[2].replica.state();
     assert!(state.entry(&later).is_some() && state.ids.contains(&1) && state.destinations.is_empty());
 }
+
+#[test]
+fn a_start_raises_no_fence_for_an_instance_that_has_been_passed_over() {
+    for instances in 1..=2 {
+        let mut world = at_work_with(instances, true);
+        world.instances[0].kill(0);
+        world.run_for(2 * FENCE_LIFETIME);
+        world.instances[0].restart(world.now + 500);
+        world.run_for(1000);
+        assert_eq!(world.ask(0, ControlRequest::Cancel("1".into())).0, Ok(()));
+        world.run_for(2 * LEASE);
+        world.stream.as_mut().unwrap().stalled_until = world.now + 60_000;
+        for _ in 0..60_000 / STEP {
+            world.step();
+            assert!(world.instances.iter().all(|one| one.is_current(world.now)));
+        }
+    }
+}
