@@ -219,12 +219,30 @@ impl Section<'_> {
 
     /// Every value of a key that may be repeated. An empty one clears those before it.
     pub fn all<T>(&mut self, key: &'static str, kind: ValueType<T>) -> Vec<T> {
+        self.report_cleared(key);
         let texts = self.texts(key, kind.secret);
         // A variable or a file cannot repeat its key, so it has one value on each line.
         let lines = texts
             .iter()
             .flat_map(|(text, location)| text.lines().map(|line| (line.trim().to_owned(), location.clone())));
         lines.filter(|(line, _)| !line.is_empty()).filter_map(|line| self.parse(key, &kind, line)).collect()
+    }
+
+    /// An empty value is meant to clear those of an earlier file. In one file it is rather a variable that is empty.
+    fn report_cleared(&self, key: &str) {
+        let mut entries = self.unread.iter().filter(|entry| entry.key.eq_ignore_ascii_case(key));
+        let is_empty = |entry: &KeyValue| {
+            variables::expand(&entry.value, self.reader.variables).is_ok_and(|text| text.trim().is_empty())
+        };
+        let Some(mut before) = entries.next() else { return };
+        for entry in entries {
+            if is_empty(entry) && !is_empty(before) && entry.location.source == before.location.source {
+                let (location, kind) = (&entry.location, self.kind);
+                self.reader
+                    .warn(format!("{location}: [{kind}] {key} is empty, which clears the values above it"));
+            }
+            before = entry;
+        }
     }
 
     /// Whether a key that has not been read yet has a value.

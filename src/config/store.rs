@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::reader::ConfigReader;
+use super::reader::{ConfigReader, Section};
 use super::trust;
 use super::values::{self, ValueType, expect};
 use crate::control;
@@ -12,7 +12,7 @@ use crate::protocol::amqp091::{self, Amqp091Url};
 use crate::store::rabbit::{MAX_NAME, Settings};
 use crate::store::{self, embedded};
 
-pub const URL: ValueType<Amqp091Url> = ValueType { secret: true, ..ValueType::displayed(Amqp091Url::parse) };
+const URL: ValueType<Amqp091Url> = ValueType { secret: true, ..ValueType::displayed(Amqp091Url::parse) };
 
 const HEARTBEAT: ValueType<Duration> = ValueType::new(
     |text| Ok(Duration::from_secs(values::duration(text, 3600, "an hour")?.as_secs().max(1))),
@@ -49,12 +49,19 @@ const SHARED_SECRET: ValueType<String> = ValueType {
 const PREFETCH_BYTES: ValueType<usize> =
     ValueType::new(|text| values::size(text, 1 << 40, "1TiB"), values::show_size);
 
+/// The URLs of a broker's nodes.
+pub fn urls(section: &mut Section, key: &'static str) -> Vec<Amqp091Url> {
+    let urls = section.all(key, URL);
+    Amqp091Url::doubt(&urls).inspect(|doubt| section.warn(key, doubt));
+    urls
+}
+
 /// Reads `[Connection]` and `[Queue]`. Also gives `WaitDelay` as written, which the settings hold only
 /// under the classic preset.
 pub fn read(reader: &ConfigReader) -> (Settings, Option<Duration>) {
     let mut section = reader.section("Connection");
     let broker = amqp091::Settings {
-        urls: section.all("RabbitmqURL", URL),
+        urls: urls(&mut section, "RabbitmqURL"),
         retry_delay: section.or("RetryDelay", values::DELAY, Duration::from_secs(30)),
         heartbeat: section.or("Heartbeat", HEARTBEAT, Duration::from_secs(10)),
         trust: trust::both(&mut section),

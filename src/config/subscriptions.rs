@@ -98,7 +98,7 @@ pub fn amqp10(section: &mut Section, name: &str, rabbit: &rabbit::Settings) -> S
 }
 
 pub fn amqp091(section: &mut Section, name: &str, rabbit: &rabbit::Settings) -> Subscription {
-    let (urls, trust) = (section.all("Url", store::URL), trust::both(section));
+    let (urls, trust) = (store::urls(section, "Url"), trust::both(section));
     let broker = match section.gave("Url") {
         true => protocol::amqp091::Settings { urls, trust, ..rabbit.broker.clone() },
         false => rabbit.broker.clone(),

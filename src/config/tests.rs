@@ -220,3 +220,31 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn urls_that_cannot_be_the_nodes_of_one_cluster_are_reported() {
+    for between in [",", " ", ", ", ";", "v,"] {
+        let text = format!("RabbitmqURL = \"amqp://u:p@a/{between}amqp://u:hunter2@b/\"");
+        let errors = errors(&text).concat();
+        assert!(errors.contains("a line of its own") && !errors.contains("hunter2"), "{errors}");
+    }
+    let source = "[Source \"s\"]\nProtocol = amqp091\nQueue = q\nUrl = amqp://a/\nUrl = amqp://a/";
+    for (text, warning) in [
+        (
+            "RabbitmqURL = amqp://u:p@b/other",
+            "t.conf:3: [Connection] RabbitmqURL names several virtual hosts",
+        ),
+        ("RabbitmqURL = amqp://other:p@h:5672/%2f", "RabbitmqURL names h:5672 twice"),
+        (source, "Url names a:5672 twice"),
+        (
+            "RabbitmqURL =\nRabbitmqURL = amqp://b/",
+            "t.conf:3: [Connection] RabbitmqURL is empty, which clears",
+        ),
+    ] {
+        let warnings = with(text).unwrap().warnings;
+        assert!(warnings.len() == 1 && warnings[0].contains(warning), "{warnings:?}");
+    }
+    assert!(
+        with("RabbitmqURL = amqp://u:p@b/\nRabbitmqURL = amqp://u:p@h:5673/").unwrap().warnings.is_empty()
+    );
+}

@@ -100,6 +100,8 @@ impl Error {
             ErrorKind::IOError(error) => (tls::describe(&**error), tls::is_refusal(error)),
             kind => (describe(error), matches!(kind, ErrorKind::AuthProviderError(_))),
         };
+        // lapin's words for a call on a connection that has ended.
+        let cause = cause.replace("internal RPC loop has stopped", "the connection has closed");
         let has_no_channel = matches!(error.kind(), ErrorKind::ChannelsLimitReached);
         let refusal =
             has_no_channel.then_some(Refusal::Limit(BrokerLimit::Other)).or_else(|| Refusal::read(&cause));
@@ -223,7 +225,8 @@ impl Connector {
         let limit = url.uri.query.connection_timeout().unwrap_or(CONNECT_TIMEOUT);
         let opened = tokio::time::timeout(limit, async { self.open(url, role, stream.await?).await }).await;
         let late = |_| Error::transient(url.to_string(), format!("no answer within {limit:?}"));
-        opened.map_err(late)?.context(&url.to_string())
+        let opened = opened.map_err(late)?.context(&url.to_string());
+        opened.map_err(|error| Error { cause: url.mask(&error.cause), ..error })
     }
 
     async fn open(

@@ -25,6 +25,10 @@ impl Amqp091Url {
                 "is not a URL like amqp://user:password@host:5672/vhost ({cause}); percent-encode any # / ? or @ in a password"
             )
         };
+        // The second would be taken for the virtual host, which the broker's refusal quotes.
+        if text.matches("://").count() > 1 {
+            return Err("has several URLs in it; repeat the key, and give each a line of its own".into());
+        }
         let mut uri: AMQPUri =
             text.parse().map_err(|_| malformed("its scheme, host, port or an option is not valid"))?;
         // Else a password with a slash in it would be shown as part of the virtual host.
@@ -58,6 +62,28 @@ impl Amqp091Url {
     pub fn is_same_place(&self, other: &Self) -> bool {
         (&self.host, self.uri.authority.port, &self.uri.vhost)
             == (&other.host, other.uri.authority.port, &other.uri.vhost)
+    }
+
+    /// Says why a list of URLs is unlikely to be the nodes of one cluster.
+    pub fn doubt(urls: &[Self]) -> Option<String> {
+        if urls.iter().any(|url| url.uri.vhost != urls[0].uri.vhost) {
+            return Some(
+                "names several virtual hosts. Each has queues of its own, so a failover would leave jobs behind".into(),
+            );
+        }
+        let mut seen = std::collections::HashSet::new();
+        let twice = urls.iter().find(|url| !seen.insert(url.node()))?;
+        Some(format!("names {} twice; each URL should be another node", twice.node()))
+    }
+
+    /// Its host and port.
+    pub fn node(&self) -> String {
+        format!("{}:{}", if self.is_ambiguous { "***".into() } else { self.host.to_string() }, self.port())
+    }
+
+    /// A broker's refusal, without what may be a part of the password.
+    pub(super) fn mask(&self, refusal: &str) -> String {
+        if self.is_ambiguous { refusal.replace(&self.uri.vhost, "***") } else { refusal.into() }
     }
 
     /// Amazon MQ has no streams, and by its own documents can lose data if one is made.
@@ -106,6 +132,8 @@ mod tests {
             Amqp091Url::parse("amqps://u:hunter2@[::1]/v").unwrap().to_string(),
             "amqps://u:***@[::1]:5671/v"
         );
+        let ambiguous = Amqp091Url::parse("amqp://u:a@h/hunter2@broker/").unwrap();
+        assert_eq!(ambiguous.mask("vhost hunter2@broker/ not found"), "vhost *** not found");
         for text in ["u:hunter2@h", "amqp://u:12/hunter2@h/", "amqp://u:hunter2#@h/", "amqp://u:hunter2@h:x/"]
         {
             assert!(!Amqp091Url::parse(text).err().unwrap().contains("hunter2"), "{text}");
