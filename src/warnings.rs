@@ -24,6 +24,7 @@ named! {
         BrokerLimit = "broker_limit",
         Cancellations = "cancellations",
         ConsumerTimeout = "consumer_timeout",
+        ControlStream = "control_stream",
         DelayedRetry = "delayed_retry",
         DeliveryLimit = "delivery_limit",
         DropHead = "drop_head",

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use tokio::sync::mpsc;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::stream::{ControlStream, StreamAddress};
@@ -19,6 +19,8 @@ const ALARM_PROBE_INTERVAL: Duration = Duration::from_millis(500);
 /// How long another instance gets to write a snapshot that is asked for.
 const SNAPSHOT_WAIT: Duration = Duration::from_secs(4);
 const WRONG_SECRET_PAUSE: Duration = Duration::from_secs(10);
+/// A stream that is back sooner is not worth a warning.
+const REPORT_AFTER: Duration = Duration::from_secs(2);
 /// How long the last records get to leave.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -57,6 +59,7 @@ pub async fn keep_trying(
     mut failed: Option<Error>,
 ) -> Result<(ControlStream, CaughtUp), Error> {
     let (warnings, gives_up, mut failures) = (Warnings::default(), failed.is_none(), 0u32);
+    let (began, mut tried) = (Instant::now(), Instant::now());
     loop {
         match failed {
             Some(Error::Broker(error)) if error.permanent && gives_up => return Err(error.into()),
@@ -65,8 +68,16 @@ pub async fn keep_trying(
                 sleep(WRONG_SECRET_PAUSE).await;
             }
             Some(error) => {
-                let pause = address.broker.pause(failures);
+                // A try that has hung was pause enough.
+                let pause = address.broker.pause(if tried.elapsed() < REPORT_AFTER { failures } else { 0 });
                 failures = failures.saturating_add(1);
+                if began.elapsed() >= REPORT_AFTER {
+                    let detail = format_args!(
+                        "The stream {} cannot be used, so changes are refused and no instance can start. {error}",
+                        address.name
+                    );
+                    warnings.raise(WarningKind::ControlStream, &address.name, detail);
+                }
                 tracing::error!(
                     "{error}. Reconnect will be attempted in {:.1} seconds...",
                     pause.as_secs_f64()
@@ -75,6 +86,7 @@ pub async fn keep_trying(
             }
             None => {}
         }
+        tried = Instant::now();
         match catch_up(address).await {
             Err(error) => failed = Some(error),
             joined => return joined,

@@ -27,6 +27,9 @@ const PREFETCH: u16 = 1000;
 const OFFSET: &str = "x-stream-offset";
 /// In an alarm nothing can be written, so this much silence shows the end of the stream.
 const ALARM_SILENCE: Duration = Duration::from_secs(1);
+const ANSWER_TIMEOUT: Duration = Duration::from_millis(SILENCE_TIMEOUT);
+/// A link that is silent for longer than a lease could hold none.
+const READ_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Where the stream is, and its secrets.
 pub struct StreamAddress {
@@ -70,6 +73,15 @@ fn subject(name: &str) -> String {
     format!("Could not use the stream {name}, which SharedSecret needs")
 }
 
+/// A question to a leader that is lost goes on hanging when the stream has a new one, so it is asked anew.
+async fn within<T>(limit: Duration, name: &str, question: impl Future<Output = T>) -> Result<T, Error> {
+    timeout(limit, question).await.map_err(|_| no_answer(name, limit))
+}
+
+fn no_answer(name: &str, limit: Duration) -> Error {
+    Error::transient(subject(name), format!("no answer within {limit:?}"))
+}
+
 impl ControlStream {
     pub async fn connect(StreamAddress { broker, name, secrets, .. }: &StreamAddress) -> Result<Self, Error> {
         let name = name.as_str();
@@ -84,7 +96,9 @@ impl ControlStream {
             QueueDeclareOptions { durable: true, ..Default::default() },
         );
         // One that someone else has made is used as it is, if it is a stream.
-        if let Err(refusal) = channel.queue_declare(name.into(), options, arguments).await.context(&subject) {
+        let declare =
+            async { channel.queue_declare(name.into(), options, arguments).await.context(&subject) };
+        if let Err(refusal) = within(ANSWER_TIMEOUT, name, declare).await? {
             let look = async {
                 let options = QueueDeclareOptions { passive: true, ..options };
                 amqp091::channel(&connection)
@@ -92,7 +106,7 @@ impl ControlStream {
                     .queue_declare(name.into(), options, FieldTable::default())
                     .await
             };
-            look.await.map_err(|_| refusal)?;
+            within(ANSWER_TIMEOUT, name, look).await?.map_err(|_| refusal)?;
         }
         let sealer = || Sealer::new(secrets, name);
         let reader = StreamReader {
@@ -117,9 +131,7 @@ impl ControlStream {
         let is_own =
             |_, read: &ReadRecord| read.as_ref().is_ok_and(|(record, _)| record.writer == hello.writer);
         // A stream that changes its leader can lose the hello, and the others' records would then go on for ever.
-        let read =
-            timeout(Duration::from_millis(SILENCE_TIMEOUT), self.read_until(CatchUp::default(), is_own))
-                .await;
+        let read = timeout(ANSWER_TIMEOUT, self.read_until(CatchUp::default(), is_own)).await;
         let Ok(read) = read else {
             return self.writer.check().and(Err(self.writer.failure(LinkFault::Silent)));
         };
@@ -157,8 +169,8 @@ impl ControlStream {
                     heard = Instant::now();
                 }
                 Err(_) if self.writer.is_blocked() => return Ok(read),
-                Err(_) if heard.elapsed() > Duration::from_millis(SILENCE_TIMEOUT) => {
-                    return Err(self.writer.failure(LinkFault::Silent));
+                Err(_) if heard.elapsed() >= READ_TIMEOUT => {
+                    return Err(no_answer(&self.writer.name, READ_TIMEOUT));
                 }
                 Err(_) => self.writer.check()?,
             }
@@ -173,6 +185,10 @@ impl ControlStream {
 
 impl StreamReader {
     async fn subscribe(&mut self, from: AMQPValue) -> Result<(), Error> {
+        within(ANSWER_TIMEOUT, &self.name.clone(), self.begin_consumer(from)).await?
+    }
+
+    async fn begin_consumer(&mut self, from: AMQPValue) -> Result<(), Error> {
         let subject = subject(&self.name);
         if let Some((old, deliveries)) = self.subscription.take() {
             drop(deliveries);

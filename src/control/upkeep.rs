@@ -8,9 +8,11 @@ use tokio::time::{sleep, timeout};
 
 use super::Control;
 use crate::core::control::Change;
-use crate::warnings::Warnings;
+use crate::warnings::{WarningKind, Warnings};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(2);
+const NO_LEASE: &str = "This instance is out of touch with the control stream, and others may make changes without it. \
+                        So it takes in and sends no jobs until it has caught up";
 
 impl Control {
     pub(super) async fn look_after(&self) -> Infallible {
@@ -28,7 +30,13 @@ impl Control {
             let warnings = Warnings::default();
             loop {
                 self.report_cancellations(&warnings);
+                let had_lease = self.has_lease();
                 sleep(CHECK_INTERVAL).await;
+                if self.has_lease() {
+                    warnings.clear(WarningKind::ControlStream, "jobs");
+                } else if !had_lease {
+                    warnings.raise(WarningKind::ControlStream, "jobs", NO_LEASE);
+                }
                 // The stream's session reviews a shared replica, but not while it has no connection.
                 self.drive(|replica, now| replica.refuse_overdue(now.tick));
                 self.report_loss();
