@@ -125,6 +125,7 @@ impl DeadCommand {
         }
         let config = Config::load(path.as_deref()).map_err(app::Error::from)?;
         name_store(&config);
+        let _watch = config.store.watch_for_command();
         let (envelope, state) = envelope_settings(&config).await;
         let (to, mut left) = (self.redirection(&envelope)?, 0);
         // On RabbitMQ, this machine may not have the instance's state.

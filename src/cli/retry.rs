@@ -23,6 +23,7 @@ impl RetryArgs {
     pub async fn run(self) -> CliResult {
         let config = self.instance.load()?;
         name_store(&config);
+        let _watch = config.store.watch_for_command();
         let (envelope, _) = envelope_settings(&config).await;
         let target = RetryTarget::parse(&self.target, envelope.urls.contains_key(&self.target))
             .map_err(|problem| format!("This is no named destination, and it {problem}."))?;

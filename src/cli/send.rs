@@ -58,6 +58,7 @@ impl SendArgs {
             .map_err(|invalid| format!("Not sent: {invalid}"))?;
         job.warnings.iter().for_each(|text| _ = writeln!(io::stderr(), "Warning: {text}."));
         name_store(&config);
+        let _watch = config.store.watch_for_command();
         let needs_state = self.id.is_some() || self.destination.is_some();
         let state = if needs_state { config.control.read().await? } else { Default::default() };
         if let Some(name) =

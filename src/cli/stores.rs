@@ -10,6 +10,7 @@ use crate::store::rabbit::{Deletion, RabbitStore, mark};
 use crate::store::{Settings, embedded};
 
 pub async fn delete_queues(config: Config, force: bool) -> CliResult {
+    let _watch = config.store.watch_for_command();
     let settings = match config.store {
         Settings::Rabbit(settings) => settings,
         Settings::Embedded(store) => {
@@ -51,6 +52,7 @@ pub async fn delete_queues(config: Config, force: bool) -> CliResult {
 }
 
 pub async fn migrate(from: Config, to: Config) -> CliResult {
+    let _watch = to.store.watch_for_command();
     let (from_control, to_control) = (from.control, to.control);
     let (from_file, to_file) = (from.state_file, to.state_file);
     let (Settings::Embedded(from), Settings::Rabbit(to)) = (from.store, to.store) else {

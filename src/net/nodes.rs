@@ -5,7 +5,7 @@
 
 use std::io;
 use std::pin::Pin;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
@@ -23,7 +23,11 @@ const ELECTION_POLL: Duration = Duration::from_millis(250);
 /// How long a node that is back gets to tell the others which of its consumers have gone.
 const RETURN_TIME: Duration = Duration::from_secs(30);
 
-pub const LEADER_LOST: &str = "the queue's leader may have been on the node that is lost";
+pub const LEADER_LOST: &str = "the queue's leader was on the node that is lost, or waits for that";
+const NO_LEADER: &str = "the queue's leader does not answer. The cluster may have lost its majority";
+
+/// How long a question may take. The service has no such limit, since it waits for its broker.
+static PATIENCE: OnceLock<Duration> = OnceLock::new();
 
 /// Only nodes that a config lists beside others, which bounds them.
 static NODES: Mutex<Vec<ClusterNode>> = Mutex::new(Vec::new());
@@ -34,7 +38,12 @@ struct ClusterNode {
     changed: Option<Instant>,
     /// Cancelled while the node is given up.
     given_up: CancellationToken,
+    /// How many `NodeVerdict`s stand against it.
+    verdicts: usize,
 }
+
+/// Keeps a node given up until it is dropped. During a reload, two stores judge each node.
+pub struct NodeVerdict(Host, u16);
 
 /// A connection that fails once its node is given up.
 struct NodeStream {
@@ -61,17 +70,30 @@ pub fn register(host: &Host, port: u16) {
     let mut nodes = nodes();
     if !nodes.iter().any(|node| node.is(host, port)) {
         let address = (host.clone(), port);
-        nodes.push(ClusterNode { address, changed: None, given_up: CancellationToken::new() });
+        nodes.push(ClusterNode { address, changed: None, given_up: CancellationToken::new(), verdicts: 0 });
     }
 }
 
-pub fn set_given_up(host: &Host, port: u16, is_given_up: bool) {
-    let mut nodes = nodes();
-    let is_changed =
-        |node: &&mut ClusterNode| node.is(host, port) && node.given_up.is_cancelled() != is_given_up;
-    let Some(node) = nodes.iter_mut().find(is_changed) else { return };
-    node.changed = Some(Instant::now());
-    if is_given_up { node.given_up.cancel() } else { node.given_up = CancellationToken::new() }
+pub fn give_up(host: &Host, port: u16) -> NodeVerdict {
+    if let Some(node) = nodes().iter_mut().find(|node| node.is(host, port)) {
+        node.verdicts += 1;
+        if node.verdicts == 1 {
+            node.changed = Some(Instant::now());
+            node.given_up.cancel();
+        }
+    }
+    NodeVerdict(host.clone(), port)
+}
+
+impl Drop for NodeVerdict {
+    fn drop(&mut self) {
+        if let Some(node) = nodes().iter_mut().find(|node| node.is(&self.0, self.1)) {
+            node.verdicts -= 1;
+            if node.verdicts == 0 {
+                (node.changed, node.given_up) = (Some(Instant::now()), CancellationToken::new());
+            }
+        }
+    }
 }
 
 /// Whether a node is given up, or has only just come back.
@@ -86,10 +108,18 @@ pub fn may_have_lost_leader(waited: Duration) -> bool {
     waited >= ELECTION_PATIENCE && nodes().iter().any(is_recent)
 }
 
+/// Limits how long this process waits for a queue's leader.
+pub fn set_patience(patience: Duration) {
+    let _ = PATIENCE.set(patience);
+}
+
 /// Waits for an answer that may need a queue's leader.
 pub async fn unless_leader_is_lost<T>(question: impl Future<Output = T>) -> io::Result<T> {
     let (began, mut question) = (Instant::now(), std::pin::pin!(question));
     while !may_have_lost_leader(began.elapsed()) {
+        if PATIENCE.get().is_some_and(|&patience| patience <= began.elapsed()) {
+            return Err(io::Error::other(NO_LEADER));
+        }
         if let Ok(answer) = tokio::time::timeout(ELECTION_POLL, &mut question).await {
             return Ok(answer);
         }

@@ -2,7 +2,9 @@
 //! contract, which `tests/it/contract.rs` pins.
 
 use std::rc::Rc;
+use std::time::Duration;
 
+use futures_util::future::LocalBoxFuture;
 use tokio::sync::{mpsc, watch};
 
 use crate::core::message::Message;
@@ -29,6 +31,11 @@ use rabbit::RabbitStore;
 pub use retry::{RetryFilter, RetryProgress, RetryTarget};
 pub use writer::StoreWriter;
 use writer::{KeyRequest, RecallQueue, RecallRequest, StoreQueues, WriteQueue};
+
+/// Longer than an election takes.
+const COMMAND_PATIENCE: Duration = Duration::from_secs(15);
+/// Most commands have ended by then, and need no connections to watch the nodes.
+const COMMAND_HEAD_START: Duration = Duration::from_secs(1);
 
 /// Which store is used, and its settings.
 #[derive(Clone, PartialEq)]
@@ -105,6 +112,13 @@ impl Settings {
         }
     }
 
+    /// Makes this process a command, which leaves a node that does not work and does not wait long for a queue.
+    pub fn watch_for_command(&self) -> Option<rabbit::NodeWatch> {
+        let Self::Rabbit(settings) = self else { return None };
+        crate::net::nodes::set_patience(COMMAND_PATIENCE);
+        Some(RabbitStore::new(settings.clone()).watch_nodes(COMMAND_HEAD_START))
+    }
+
     /// Where the jobs are, in words.
     pub fn place(&self) -> String {
         match self {
@@ -127,11 +141,16 @@ impl Store {
 
     /// Makes the store ready to serve. It waits for a broker that is not up yet. If it `takes_over_order`,
     /// it consumes only once the store before it has ended, since two consumers would mix up the main queue.
-    pub async fn open(self, takes_over_order: bool) -> Result<OpenStore, Error> {
-        Ok(match self {
-            Self::Rabbit(store) => OpenStore::Rabbit(Box::new(store.open(!takes_over_order).await?)),
-            Self::Embedded(settings) => OpenStore::Embedded(embedded::OpenEmbeddedStore::open(settings)?),
-        })
+    pub fn open(self, takes_over_order: bool) -> LocalBoxFuture<'static, Result<OpenStore, Error>> {
+        match self {
+            Self::Rabbit(store) => {
+                let open = store.open(!takes_over_order);
+                Box::pin(async { Ok(OpenStore::Rabbit(Box::new(open.await?))) })
+            }
+            Self::Embedded(settings) => {
+                Box::pin(async { Ok(OpenStore::Embedded(embedded::OpenEmbeddedStore::open(settings)?)) })
+            }
+        }
     }
 
     /// Makes what is missing of it.

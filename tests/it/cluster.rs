@@ -5,10 +5,13 @@ use serde_json::json;
 use crate::http_api::API;
 use crate::order::{assert_in_order, config, job, post};
 use crate::order_on_rabbit::publish;
-use crate::support::broker::Broker;
+use crate::support::broker::{self, Broker};
 use crate::support::http::Caller;
-use crate::support::rig::Rig;
-use crate::support::until;
+use crate::support::process::Process;
+use crate::support::rig::{READY, Rig};
+use crate::support::{free_port, until};
+
+const SHARED: &str = "[Store]\nSharedSecret = the secret that all copies share!";
 
 #[test]
 #[ignore = "needs RabbitMQ"]
@@ -37,6 +40,56 @@ fn with_its_node_frozen_an_instance_moves_on_and_does_not_take_its_own_consumers
 
     nodes[0].freeze(false);
     until("the node to be used again", || !api.get("/api/v1/status").body.contains("node_lost"));
+
+    // No queue has a majority now.
+    nodes[1..].iter_mut().for_each(|node| node.freeze(true));
+    std::thread::scope(|scope| {
+        for command in [["dead", "list", "conf"], ["retry", "a", "conf"]] {
+            let rig = &rig;
+            scope.spawn(move || {
+                let output = rig.run(&command);
+                assert!(output.code == Some(1) && output.stderr.contains("leader"), "{output:?}");
+            });
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_node_that_refuses_the_login_is_reported_and_is_no_proof_against_another() {
+    let (broker, mut rig) = (Broker::shared(), Rig::new(""));
+    let good_node = rig.add_relay(broker);
+    let refused = broker::url("nobody", broker.port);
+    rig.configure(&format!("{API}\n[Connection]\nRabbitmqURL = {refused}\nHeartbeat = 600"));
+    let _service = rig.start();
+    let warning = rig.warning("node_lost");
+    assert!(warning.contains(&broker.port.to_string()) && warning.contains("ACCESS_REFUSED"), "{warning}");
+
+    good_node.hold(&["harepost"]);
+    std::thread::sleep(std::time::Duration::from_secs(7));
+    good_node.hold(&[]);
+    assert_eq!(Caller::to(rig.port).post(&rig.job("/")).status, 202);
+    assert_eq!(rig.logged("log", READY), 1);
+}
+
+#[test]
+#[ignore = "needs RabbitMQ"]
+fn a_start_says_which_node_and_which_stream_it_waits_for() {
+    let (broker, mut rig) = (Broker::shared(), Rig::new(""));
+    let (relay, dead_port) = (rig.add_relay(broker), free_port());
+    let dead_node = broker::url("harepost", dead_port);
+    rig.url += "?connection_timeout=3000";
+    rig.configure(&format!("{API}\n{SHARED}\n[Connection]\nRabbitmqURL = {dead_node}"));
+    relay.hold(&["harepost control"]);
+    let _service = Process::spawn(rig.command().arg("conf"));
+    assert!(rig.warning("node_lost").contains(&format!("{dead_port} does not answer")));
+    assert!(rig.warning("control_stream").contains("changes are refused"));
+
+    relay.hold(&[]);
+    rig.wait_for_log(READY, 1);
+    assert!(!Caller::to(rig.port).get("/api/v1/status").body.contains("control_stream"));
+    relay.hold(&["harepost control"]);
+    rig.wait_for_error("takes in and sends no jobs");
 }
 
 #[test]

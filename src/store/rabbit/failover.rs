@@ -4,16 +4,18 @@
 //! asked two questions all the time: one that it answers by itself, and one that needs a majority. It is given up only
 //! while another node answers what it does not. So an election, an alarm or a fault of this machine gives up none.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::convert::Infallible;
+use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::RabbitStore;
 use super::queues::Queue;
-use crate::net::nodes;
+use crate::net::nodes::{self, NodeVerdict};
 use crate::protocol::amqp091::{self, Amqp091Url, Error, ErrorContext, Refusal};
 use crate::warnings::{WarningKind, Warnings};
 
@@ -38,9 +40,21 @@ struct WatchedNode<'a> {
     url: &'a Amqp091Url,
     alone: Cell<AnswerRun>,
     with_majority: Cell<AnswerRun>,
+    /// A node that refuses this connection may still serve the others. It is not judged, and is no proof either.
+    refuses: Cell<bool>,
+    verdict: RefCell<Option<NodeVerdict>>,
+    warnings: Warnings,
 }
 
+/// Watches the nodes of a store's cluster until it is dropped.
+#[derive(Default)]
+pub struct NodeWatch(JoinSet<Infallible>);
+
 impl AnswerRun {
+    fn begin() -> Self {
+        Self { first: Instant::now(), last: Instant::now() }
+    }
+
     fn add(self, now: Instant) -> Self {
         Self { first: if now - self.last < PROOF { self.first } else { now }, last: now }
     }
@@ -50,42 +64,63 @@ impl AnswerRun {
     }
 }
 
-pub async fn run(store: &RabbitStore) -> Infallible {
-    if !store.settings.broker.is_cluster() {
-        return std::future::pending().await;
+impl RabbitStore {
+    pub fn watch_nodes(self: &Rc<Self>, after: Duration) -> NodeWatch {
+        let (mut watch, store) = (NodeWatch::default(), Rc::clone(self));
+        if self.settings.broker.is_cluster() {
+            watch.0.spawn_local(async move {
+                sleep(after).await;
+                run(&store).await
+            });
+        }
+        watch
     }
-    let urls = &store.settings.broker.urls;
-    let begun = || Cell::new(AnswerRun { first: Instant::now(), last: Instant::now() });
-    let nodes =
-        Vec::from_iter(urls.iter().map(|url| WatchedNode { url, alone: begun(), with_majority: begun() }));
-    let (refused_at, warnings) = (Cell::new(None), Warnings::default());
+}
+
+async fn run(store: &RabbitStore) -> Infallible {
+    let (nodes, refused_at) =
+        (Vec::from_iter(store.settings.broker.urls.iter().map(WatchedNode::new)), Cell::new(None));
     let judge = async {
         loop {
             sleep(QUESTION_INTERVAL / 2).await;
-            nodes.iter().for_each(|node| node.judge(&nodes, &warnings));
+            nodes.iter().for_each(|node| node.judge(&nodes));
         }
     };
     let ask = join_all(nodes.iter().map(|node| node.keep_asking(store, &refused_at)));
     tokio::join!(judge, ask).0
 }
 
-impl WatchedNode<'_> {
-    fn judge(&self, all: &[Self], warnings: &Warnings) {
-        let lags = |run: fn(&Self) -> AnswerRun| {
-            all.iter().any(|other| run(self).lags_behind(run(other), Instant::now()))
-        };
-        let is_silent = lags(|node| node.alone.get());
-        let is_given_up = is_silent || lags(|node| node.with_majority.get());
-        let subject = format!("{}:{}", self.url.host, self.url.port());
-        if is_given_up {
-            let fault = if is_silent { "does not answer" } else { "is cut off from the others" };
-            let detail =
-                format_args!("The RabbitMQ node {subject} {fault}, and is not used until it works again");
-            warnings.raise(WarningKind::NodeLost, &subject, detail);
-        } else {
-            warnings.clear(WarningKind::NodeLost, &subject);
+impl<'a> WatchedNode<'a> {
+    fn new(url: &'a Amqp091Url) -> Self {
+        let [alone, with_majority] = [(); 2].map(|()| Cell::new(AnswerRun::begin()));
+        Self {
+            url,
+            alone,
+            with_majority,
+            refuses: Cell::new(false),
+            verdict: RefCell::default(),
+            warnings: Warnings::default(),
         }
-        nodes::set_given_up(&self.url.host, self.url.port(), is_given_up);
+    }
+
+    fn judge(&self, all: &[Self]) {
+        if self.refuses.get() {
+            return;
+        }
+        let lags = |run: fn(&Self) -> AnswerRun| {
+            all.iter().any(|other| !other.refuses.get() && run(self).lags_behind(run(other), Instant::now()))
+        };
+        let (is_silent, node) = (lags(|node| node.alone.get()), self.url.node());
+        if is_silent || lags(|node| node.with_majority.get()) {
+            let fault =
+                if is_silent { "does not answer" } else { "does not reach a majority of the cluster" };
+            let detail =
+                format_args!("The RabbitMQ node {node} {fault}, and is not used until it works again");
+            self.warnings.raise(WarningKind::NodeLost, &node, detail);
+            self.verdict.borrow_mut().get_or_insert_with(|| nodes::give_up(&self.url.host, self.url.port()));
+        } else if self.verdict.take().is_some() {
+            self.warnings.clear(WarningKind::NodeLost, &node);
+        }
     }
 
     async fn keep_asking(&self, store: &RabbitStore, refused_at: &Cell<Option<Instant>>) -> Infallible {
@@ -94,14 +129,26 @@ impl WatchedNode<'_> {
             if matches!(error.refusal(), Some(Refusal::NoQueue | Refusal::MissingPermission)) {
                 refused_at.set(Some(Instant::now()));
             } else if error.permanent || error.limit().is_some() {
-                // A node that refuses this connection may still serve the others.
-                let until = Instant::now() + REFUSED_PAUSE;
-                while Instant::now() < until {
-                    [&self.alone, &self.with_majority].into_iter().for_each(note_answer);
-                    sleep(QUESTION_INTERVAL).await;
-                }
+                self.note_refusal(Some(&error));
+                sleep(REFUSED_PAUSE).await;
+            } else {
+                self.note_refusal(None);
             }
             sleep(QUESTION_INTERVAL / 2).await;
+        }
+    }
+
+    fn note_refusal(&self, refusal: Option<&Error>) {
+        let node = self.url.node();
+        if self.refuses.replace(refusal.is_some()) != refusal.is_some() {
+            self.verdict.take();
+            self.warnings.clear(WarningKind::NodeLost, &node);
+            [&self.alone, &self.with_majority].into_iter().for_each(|run| run.set(AnswerRun::begin()));
+        }
+        // A limit warns by itself.
+        if let Some(error) = refusal.filter(|error| error.permanent) {
+            let detail = format_args!("The RabbitMQ node {node} cannot be failed over to. {error}");
+            self.warnings.raise(WarningKind::NodeLost, &node, detail);
         }
     }
 
@@ -115,6 +162,7 @@ impl WatchedNode<'_> {
         let late = |_| Error::transient(SUBJECT, "it did not answer");
         let channel =
             timeout(SILENCE, amqp091::channel(&connection)).await.map_err(late)?.context(SUBJECT)?;
+        self.note_refusal(None);
         loop {
             timeout(SILENCE, channel.basic_qos(1, Default::default()))
                 .await
@@ -136,13 +184,6 @@ impl WatchedNode<'_> {
 
 fn note_answer(run: &Cell<AnswerRun>) {
     run.set(run.get().add(Instant::now()));
-}
-
-/// With nobody to watch it, a node would stay given up for good.
-impl Drop for WatchedNode<'_> {
-    fn drop(&mut self) {
-        nodes::set_given_up(&self.url.host, self.url.port(), false);
-    }
 }
 
 #[cfg(test)]

@@ -72,6 +72,7 @@ pub use admin::Deletion;
 pub use counter::Counter;
 pub use dead::RabbitDeadReader;
 pub(super) use enqueuer::Enqueuer;
+pub use failover::NodeWatch;
 use prefetch::Prefetch;
 pub(super) use presence::OwnCounts;
 pub(super) use publisher::PublishError;
@@ -139,6 +140,7 @@ pub struct OpenRabbitStore {
     store: Rc<RabbitStore>,
     /// Missing if it is not to consume yet.
     session: Option<Session>,
+    watch: NodeWatch,
 }
 
 impl RabbitStore {
@@ -190,14 +192,11 @@ impl RabbitStore {
                 .any(|&queue| matches!(queue, Queue::Hold(_)) && self.is_paused(queue))
     }
 
-    /// Waits for a broker that is not up yet, but gives up on one that refuses.
-    pub async fn open(self: Rc<Self>, consumes: bool) -> Result<OpenRabbitStore, Error> {
-        let session = tokio::select! {
-            biased;
-            opened = self.open_first(consumes) => opened?,
-            never = failover::run(&self) => match never {},
-        };
-        Ok(OpenRabbitStore { store: self, session })
+    /// Waits for a broker that is not up yet, but gives up on one that refuses. The nodes are watched from the call
+    /// on, since the control state is opened first.
+    pub fn open(self: Rc<Self>, consumes: bool) -> impl Future<Output = Result<OpenRabbitStore, Error>> {
+        let watch = self.watch_nodes(Duration::ZERO);
+        async move { Ok(OpenRabbitStore { session: self.open_first(consumes).await?, store: self, watch }) }
     }
 
     async fn open_first(self: &Rc<Self>, consumes: bool) -> Result<Option<Session>, Error> {
@@ -239,14 +238,14 @@ impl OpenRabbitStore {
     }
 
     pub async fn serve(
-        self,
+        mut self,
         store_events: mpsc::UnboundedSender<StoreEvent>,
         StoreQueues { writes, express, recalls, keys }: StoreQueues,
         rules: Rc<dyn OrderRules>,
         previous: impl Future<Output = ()>,
         stop: SettingsWatch,
     ) {
-        let store = Rc::clone(&self.store);
+        let (store, _watch) = (Rc::clone(&self.store), std::mem::take(&mut self.watch));
         store.orders.begin_serving(Rc::clone(&rules));
         let enqueue = join(Enqueuer::new(&store).serve(writes), Enqueuer::new(&store).serve(express));
         let recall = recaller::run(&store, recalls);
@@ -257,7 +256,6 @@ impl OpenRabbitStore {
             _ = async { tokio::join!(hand_out, enqueue, recall, keep_order, answer) } => {}
             never = maintenance::run(&store) => match never {},
             never = large::run(&store) => match never {},
-            never = failover::run(&store) => match never {},
         }
     }
 
@@ -269,7 +267,7 @@ impl OpenRabbitStore {
         previous: impl Future<Output = ()>,
         mut stop: SettingsWatch,
     ) {
-        let (Self { store, session }, mut failures) = (self, 0);
+        let (Self { store, session, .. }, mut failures) = (self, 0);
         let open_late = async {
             previous.await;
             match Session::open(&store).await {

@@ -8,8 +8,16 @@ use super::queues::Queue;
 use super::{RabbitStore, format, order};
 use crate::clock;
 use crate::core::control::LONGEST_UNSEEN_MOVE;
+use crate::net::nodes;
 use crate::protocol::amqp091::{self, Error};
 use crate::store::{RetryFilter, RetryProgress};
+
+/// A stream whose leader is lost does not answer for a minute.
+async fn in_time<T>(step: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+    let late =
+        |cause: std::io::Error| Error::transient("Could not retry the ordered jobs", cause.to_string());
+    nodes::unless_leader_is_lost(step).await.map_err(late)?
+}
 
 impl RabbitStore {
     pub async fn retry(
@@ -27,12 +35,13 @@ impl RabbitStore {
     /// Asks the consumer of each order queue that passes the filter, and says how many were asked and how many could not be.
     async fn retry_ordered(&self, filter: &RetryFilter<'_>) -> Result<(u64, u64), Error> {
         let connection = self.broker.connect("retry").await?;
-        let mut destinations = order::list::read(&connection, &self.settings).await?;
+        let mut destinations = in_time(order::list::read(&connection, &self.settings)).await?;
         destinations.retain(|destination| filter.covers(destination));
         let has_list = destinations.is_empty() || order::list::exists(&connection, &self.settings).await?;
         let left_out = if has_list { 0 } else { std::mem::take(&mut destinations).len() as u64 };
         for destination in &destinations {
-            order::list::append(&connection, self, destination, format::listed(Some(filter.began))).await?;
+            in_time(order::list::append(&connection, self, destination, format::listed(Some(filter.began))))
+                .await?;
         }
         amqp091::close(&connection).await;
         Ok((destinations.len() as u64, left_out))
