@@ -178,10 +178,20 @@ fn take_config(words: &mut Vec<String>) -> Option<PathBuf> {
     words.iter().position(is_config).map(|index| words.remove(index).into())
 }
 
+/// Says what it waits for, if that takes long.
+async fn read_state(config: &Config) -> Result<ControlState, control::Error> {
+    let mut read = std::pin::pin!(config.control.read());
+    if let Ok(state) = tokio::time::timeout(std::time::Duration::from_secs(3), &mut read).await {
+        return state;
+    }
+    let _ = writeln!(io::stderr(), "Waiting for what was set through the API...");
+    read.await
+}
+
 /// The settings under which a command reads jobs, with the URL of each named destination. Also gives the state, if it
 /// could be read.
 async fn envelope_settings(config: &Config) -> (envelope::Settings, Option<ControlState>) {
-    let state = config.control.read().await.inspect_err(|error| {
+    let state = read_state(config).await.inspect_err(|error| {
         let _ = writeln!(
             io::stderr(),
             "Warning: the destinations that were set through the API are unknown. {error}"

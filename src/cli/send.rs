@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::Args;
 use serde_json::{Value as Json, json};
 
-use super::{CliResult, InstanceArgs, duration, name_store};
+use super::{CliResult, InstanceArgs, duration, name_store, read_state};
 use crate::core::job::Progress;
 use crate::core::message::{Field, FieldValue, Message};
 use crate::core::store::{Entry, EntryState};
@@ -60,7 +60,7 @@ impl SendArgs {
         name_store(&config);
         let _watch = config.store.watch_for_command();
         let needs_state = self.id.is_some() || self.destination.is_some();
-        let state = if needs_state { config.control.read().await? } else { Default::default() };
+        let state = if needs_state { read_state(&config).await? } else { Default::default() };
         if let Some(name) =
             job.destination.filter(|name| !control::urls(&state, &config.destinations).contains_key(&**name))
         {

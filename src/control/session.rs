@@ -19,8 +19,9 @@ const ALARM_PROBE_INTERVAL: Duration = Duration::from_millis(500);
 /// How long another instance gets to write a snapshot that is asked for.
 const SNAPSHOT_WAIT: Duration = Duration::from_secs(4);
 const WRONG_SECRET_PAUSE: Duration = Duration::from_secs(10);
-/// A stream that is back sooner is not worth a warning.
-const REPORT_AFTER: Duration = Duration::from_secs(2);
+/// A stream that answers sooner is not worth a warning. A join may wait for a snapshot meanwhile.
+const REPORT_AFTER: Duration = Duration::from_secs(8);
+const LONG_TRY: Duration = Duration::from_secs(2);
 /// How long the last records get to leave.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -59,8 +60,19 @@ pub async fn keep_trying(
     mut failed: Option<Error>,
 ) -> Result<(ControlStream, CaughtUp), Error> {
     let (warnings, gives_up, mut failures) = (Warnings::default(), failed.is_none(), 0u32);
-    let (began, mut tried) = (Instant::now(), Instant::now());
+    let mut tried = Instant::now();
+    let report = async {
+        sleep(REPORT_AFTER).await;
+        let name = &address.name;
+        let detail = format_args!(
+            "The stream {name} does not answer, so changes are refused and no instance can start"
+        );
+        warnings.raise(WarningKind::ControlStream, name, detail);
+        std::future::pending().await
+    };
+    let mut report = std::pin::pin!(report);
     loop {
+        let has_wrong_secret = matches!(failed, Some(Error::WrongSecret(_)));
         match failed {
             Some(Error::Broker(error)) if error.permanent && gives_up => return Err(error.into()),
             Some(error @ Error::WrongSecret(_)) => {
@@ -69,15 +81,8 @@ pub async fn keep_trying(
             }
             Some(error) => {
                 // A try that has hung was pause enough.
-                let pause = address.broker.pause(if tried.elapsed() < REPORT_AFTER { failures } else { 0 });
+                let pause = address.broker.pause(if tried.elapsed() < LONG_TRY { failures } else { 0 });
                 failures = failures.saturating_add(1);
-                if began.elapsed() >= REPORT_AFTER {
-                    let detail = format_args!(
-                        "The stream {} cannot be used, so changes are refused and no instance can start. {error}",
-                        address.name
-                    );
-                    warnings.raise(WarningKind::ControlStream, &address.name, detail);
-                }
                 tracing::error!(
                     "{error}. Reconnect will be attempted in {:.1} seconds...",
                     pause.as_secs_f64()
@@ -87,7 +92,12 @@ pub async fn keep_trying(
             None => {}
         }
         tried = Instant::now();
-        match catch_up(address).await {
+        let joined = tokio::select! {
+            biased;
+            joined = catch_up(address) => joined,
+            never = &mut report, if !has_wrong_secret => never,
+        };
+        match joined {
             Err(error) => failed = Some(error),
             joined => return joined,
         }

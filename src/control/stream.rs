@@ -28,8 +28,8 @@ const OFFSET: &str = "x-stream-offset";
 /// In an alarm nothing can be written, so this much silence shows the end of the stream.
 const ALARM_SILENCE: Duration = Duration::from_secs(1);
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(SILENCE_TIMEOUT);
-/// A link that is silent for longer than a lease could hold none.
-const READ_TIMEOUT: Duration = Duration::from_secs(5);
+/// While a node is frozen, RabbitMQ 4.3 takes up to 14 s to begin each consumer of a stream that works.
+const CONSUME_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Where the stream is, and its secrets.
 pub struct StreamAddress {
@@ -75,11 +75,9 @@ fn subject(name: &str) -> String {
 
 /// A question to a leader that is lost goes on hanging when the stream has a new one, so it is asked anew.
 async fn within<T>(limit: Duration, name: &str, question: impl Future<Output = T>) -> Result<T, Error> {
-    timeout(limit, question).await.map_err(|_| no_answer(name, limit))
-}
-
-fn no_answer(name: &str, limit: Duration) -> Error {
-    Error::transient(subject(name), format!("no answer within {limit:?}"))
+    timeout(limit, question)
+        .await
+        .map_err(|_| Error::transient(subject(name), format!("no answer within {limit:?}")))
 }
 
 impl ControlStream {
@@ -169,8 +167,8 @@ impl ControlStream {
                     heard = Instant::now();
                 }
                 Err(_) if self.writer.is_blocked() => return Ok(read),
-                Err(_) if heard.elapsed() >= READ_TIMEOUT => {
-                    return Err(no_answer(&self.writer.name, READ_TIMEOUT));
+                Err(_) if heard.elapsed() >= ANSWER_TIMEOUT => {
+                    return Err(self.writer.failure(LinkFault::Silent));
                 }
                 Err(_) => self.writer.check()?,
             }
@@ -185,7 +183,7 @@ impl ControlStream {
 
 impl StreamReader {
     async fn subscribe(&mut self, from: AMQPValue) -> Result<(), Error> {
-        within(ANSWER_TIMEOUT, &self.name.clone(), self.begin_consumer(from)).await?
+        within(CONSUME_TIMEOUT, &self.name.clone(), self.begin_consumer(from)).await?
     }
 
     async fn begin_consumer(&mut self, from: AMQPValue) -> Result<(), Error> {
