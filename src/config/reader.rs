@@ -205,7 +205,7 @@ impl<'a> ConfigReader<'a> {
 impl Section<'_> {
     /// The last value of a key. An empty one means the default.
     pub fn get<T>(&mut self, key: &'static str, kind: ValueType<T>) -> Option<T> {
-        let last = self.texts(key, kind.secret).pop()?;
+        let last = self.texts(key, kind.secret, false).pop()?;
         self.parse(key, &kind, last)
     }
 
@@ -219,30 +219,12 @@ impl Section<'_> {
 
     /// Every value of a key that may be repeated. An empty one clears those before it.
     pub fn all<T>(&mut self, key: &'static str, kind: ValueType<T>) -> Vec<T> {
-        self.report_cleared(key);
-        let texts = self.texts(key, kind.secret);
+        let texts = self.texts(key, kind.secret, true);
         // A variable or a file cannot repeat its key, so it has one value on each line.
         let lines = texts
             .iter()
             .flat_map(|(text, location)| text.lines().map(|line| (line.trim().to_owned(), location.clone())));
         lines.filter(|(line, _)| !line.is_empty()).filter_map(|line| self.parse(key, &kind, line)).collect()
-    }
-
-    /// An empty value is meant to clear those of an earlier file. In one file it is rather a variable that is empty.
-    fn report_cleared(&self, key: &str) {
-        let mut entries = self.unread.iter().filter(|entry| entry.key.eq_ignore_ascii_case(key));
-        let is_empty = |entry: &KeyValue| {
-            variables::expand(&entry.value, self.reader.variables).is_ok_and(|text| text.trim().is_empty())
-        };
-        let Some(mut before) = entries.next() else { return };
-        for entry in entries {
-            if is_empty(entry) && !is_empty(before) && entry.location.source == before.location.source {
-                let (location, kind) = (&entry.location, self.kind);
-                self.reader
-                    .warn(format!("{location}: [{kind}] {key} is empty, which clears the values above it"));
-            }
-            before = entry;
-        }
     }
 
     /// Whether a key that has not been read yet has a value.
@@ -261,7 +243,9 @@ impl Section<'_> {
     /// Refuses those of these keys that are given and have not been read.
     pub fn refuse_unread(&mut self, keys: &[&'static str], problem: &str) {
         for key in keys {
-            self.texts(key, false).iter().for_each(|(_, location)| self.refuse_at(location, key, problem));
+            self.texts(key, false, false)
+                .iter()
+                .for_each(|(_, location)| self.refuse_at(location, key, problem));
         }
     }
 
@@ -311,7 +295,7 @@ impl Section<'_> {
         Some(parsed)
     }
 
-    fn texts(&mut self, key: &'static str, secret: bool) -> Vec<(String, Location)> {
+    fn texts(&mut self, key: &'static str, secret: bool, is_list: bool) -> Vec<(String, Location)> {
         let is_file = |name: &str| {
             let parts = name.split_at_checked(key.len());
             secret
@@ -326,10 +310,18 @@ impl Section<'_> {
         if entries.iter().any(|entry| entry.location.line.is_none()) {
             entries.retain(|entry| entry.location.line.is_none());
         }
-        let mut texts = Vec::new();
+        let mut texts: Vec<(String, Location)> = Vec::new();
         for entry in entries {
             match self.text(&entry, key) {
                 Ok(text) if text.trim().is_empty() => {
+                    // It is meant to clear an earlier file's list. In one file it is rather a variable that is empty.
+                    if is_list && texts.last().is_some_and(|(_, above)| above.source == entry.location.source)
+                    {
+                        let (location, kind) = (&entry.location, self.kind);
+                        self.reader.warn(format!(
+                            "{location}: [{kind}] {key} is empty, which clears the values above it"
+                        ));
+                    }
                     texts.clear();
                     self.read.retain(|(read, _)| *read != key);
                     continue;

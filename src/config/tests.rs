@@ -229,6 +229,12 @@ fn urls_that_cannot_be_the_nodes_of_one_cluster_are_reported() {
         assert!(errors.contains("a line of its own") && !errors.contains("hunter2"), "{errors}");
     }
     let source = "[Source \"s\"]\nProtocol = amqp091\nQueue = q\nUrl = amqp://a/\nUrl = amqp://a/";
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "amqp://a/").unwrap();
+    let after_file =
+        format!("RabbitmqURLFile = {}\nRabbitmqURL =\nRabbitmqURL = amqp://b/", file.path().display());
+    let alone = parse(format!("[Connection]\n{after_file}").as_bytes(), &[]).unwrap().warnings;
+    assert!(alone.concat().contains("is empty, which clears"), "{alone:?}");
     for (text, warning) in [
         (
             "RabbitmqURL = amqp://u:p@b/other",
