@@ -50,6 +50,16 @@ struct WatchedNode<'a> {
 #[derive(Default)]
 pub struct NodeWatch(JoinSet<Infallible>);
 
+impl NodeWatch {
+    /// A service that lived on without its watch would not fail over.
+    pub(super) async fn pass_on_panic(&mut self) -> Infallible {
+        match self.0.join_next().await {
+            Some(Err(error)) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+            _ => std::future::pending().await,
+        }
+    }
+}
+
 impl AnswerRun {
     fn begin() -> Self {
         Self { first: Instant::now(), last: Instant::now() }

@@ -245,7 +245,7 @@ impl OpenRabbitStore {
         previous: impl Future<Output = ()>,
         stop: SettingsWatch,
     ) {
-        let (store, _watch) = (Rc::clone(&self.store), std::mem::take(&mut self.watch));
+        let (store, mut watch) = (Rc::clone(&self.store), std::mem::take(&mut self.watch));
         store.orders.begin_serving(Rc::clone(&rules));
         let enqueue = join(Enqueuer::new(&store).serve(writes), Enqueuer::new(&store).serve(express));
         let recall = recaller::run(&store, recalls);
@@ -256,6 +256,7 @@ impl OpenRabbitStore {
             _ = async { tokio::join!(hand_out, enqueue, recall, keep_order, answer) } => {}
             never = maintenance::run(&store) => match never {},
             never = large::run(&store) => match never {},
+            never = watch.pass_on_panic() => match never {},
         }
     }
 
